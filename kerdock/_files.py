@@ -19,7 +19,6 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
 from ._numbers import BFLOAT16, kind_of
 from ._text import read_rows

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+_MAPS = Path("/proc/self/maps")
+
 
 def _root(array: NDArray[Any]) -> np.memmap[Any, Any] | None:
     """The memmap that `array` is a view of. Only that one's ``offset`` can be trusted."""
@@ -31,8 +33,8 @@ def locate(array: NDArray[Any]) -> tuple[Path, int] | None:
 
 def _still_names(path: Path, offset: int, array: NDArray[Any]) -> bool:
     """Whether `path` is the file that was mapped, and not one that has since taken its name."""
-    if os.path.exists("/proc/self/maps"):
-        for line in Path("/proc/self/maps").read_bytes().split(b"\n")[:-1]:
+    if _MAPS.exists():
+        for line in _MAPS.read_bytes().split(b"\n")[:-1]:
             span, *_, mapped = line.split(maxsplit=5)
             start, stop = (int(address, 16) for address in span.split(b"-"))
             if start <= array.ctypes.data < stop:

@@ -73,8 +73,7 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
     elif isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
         # The items may be tensors, or carry masks that np.asarray would drop.
         value = [widen_bfloat16(as_array(item, name)) for item in value]
-    masked = isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
-    if masked:
+    if hasattr(value, "mask") and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; give them a value first, as with .filled(0)")
     try:
         array = np.asarray(value)

@@ -24,7 +24,9 @@ def as_source(A: Any, name: str = "A") -> Source:
     if is_sparse(A):
         return SparseSource(A, name)
     if is_tensor(A):
-        # NumPy can view a dense tensor, unless it is of 8-bit floats, which must be converted.
+        if str(A.layout) != "torch.strided":
+            raise TypeError(f"{name} is a {A.layout} tensor; convert it to scipy.sparse first")
+        # NumPy can view a tensor, unless it is of 8-bit floats, which must be converted.
         sliced = A.element_size() == 1 and A.is_floating_point()
     else:
         sliced = hasattr(A, "shape") and hasattr(A, "__getitem__")

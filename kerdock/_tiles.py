@@ -23,6 +23,7 @@ Tile = tuple[int, int, NDArray[Any]]
 
 _TILE_BYTES = 32 << 20  # Ctrl-C is noticed between tiles
 _PREFETCH_BYTES = 256 << 20  # of page cache, which is not counted as working memory
+_PATCH = 240  # a square of this side fits the second-level cache
 
 
 class Source(ABC):
@@ -81,12 +82,15 @@ class Source(ABC):
         if block.dtype == dtype and block.flags.c_contiguous and block.flags.aligned:
             return block
         tile = np.empty(block.shape, dtype)
-        # Transposing in patches uses each cache line whole before it is evicted.
-        height, width = (1024, 64) if _is_column_major(block) else block.shape
-        for i in range(0, tile.shape[0], height):
-            for j in range(0, tile.shape[1], width):
-                patch = np.s_[i : i + height, j : j + width]
-                cast_into(tile[patch], block[patch], self.name)
+        if not _is_column_major(block):
+            cast_into(tile, block, self.name)
+            return tile
+        # Columns a power of two apart compete for the same cache lines, so each patch is
+        # gathered before it is transposed.
+        for i in range(0, tile.shape[0], _PATCH):
+            for j in range(0, tile.shape[1], _PATCH):
+                patch = np.s_[i : i + _PATCH, j : j + _PATCH]
+                cast_into(tile[patch], block[patch].copy("F"), self.name)
         return tile
 
 
