@@ -36,6 +36,7 @@ class Data:
     def __init__(self, cache: Path, model: str = DEFAULT_MODEL, text: Path | None = None) -> None:
         cache.mkdir(parents=True, exist_ok=True)
         self.cache, self.model, self.text = cache, model, text
+        self.model_name = "GPT-2" if model == DEFAULT_MODEL else model
         self._model_key = re.sub(r"\W+", "-", "gpt2" if model == DEFAULT_MODEL else model)
         self._text_key = "-" + hashlib.sha256(text.read_bytes()).hexdigest()[:8] if text else ""
 

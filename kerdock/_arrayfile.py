@@ -1,0 +1,123 @@
+"""One array of a store: a plain .npy file, followed by four bytes of its data's checksum.
+
+The trailer lets `open` tell a file from another of the same shape without reading it. NumPy
+ignores it.
+"""
+
+import io
+import math
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _platform
+from ._checks import StoreError
+from ._manifest import open_regular
+
+TRAILER = 4
+PIECE = 2**24
+# Ctrl-C cannot interrupt a sync, so none may have more than this to write.
+SYNC_BYTES = 2**28
+
+
+def checksum(array: NDArray[Any], advance: Callable[[int], object] = lambda size: None) -> int:
+    data, total = array.reshape(-1).view(np.uint8), 0
+    for start in range(0, len(data), PIECE):
+        total = zlib.crc32(data[start : start + PIECE].data, total)
+        advance(min(PIECE, len(data) - start))
+    return total
+
+
+def map_array(
+    descriptor: int,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    scattered: bool = False,
+) -> NDArray[Any]:
+    size = math.prod(shape)
+    mapping: Any = _platform.Mapping(descriptor, offset + size * dtype.itemsize, scattered)
+    return np.frombuffer(mapping, dtype, size, offset).reshape(shape)
+
+
+def _header(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
+    file = io.BytesIO()
+    fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, fields)
+    return file.getvalue()
+
+
+@contextmanager
+def opened(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], expected: int
+) -> Iterator[tuple[int, int]]:
+    """The descriptor and the data's offset, if the file is the one that the manifest describes."""
+    try:
+        descriptor = open_regular(path)
+    except OSError as error:
+        raise StoreError(f"{path} cannot be read: {error.strerror}") from error
+    try:
+        # The header is compared, not parsed. How it is padded differs between NumPy versions.
+        start, ours = os.pread(descriptor, 256, 0), _header(shape, dtype)
+        offset = 10 + int.from_bytes(start[8:10], "little")
+        if start[:8] != ours[:8] or start[10:offset].rstrip() != ours[10:].rstrip() or offset % 64:
+            raise StoreError(f"{path} is damaged: it does not start as a {dtype} array of {shape}")
+        size, found = offset + math.prod(shape) * dtype.itemsize + TRAILER, os.fstat(descriptor)
+        if found.st_size != size:
+            raise StoreError(f"{path} is damaged: it has {found.st_size} bytes, not {size}")
+        if os.pread(descriptor, TRAILER, size - TRAILER) != expected.to_bytes(TRAILER, "little"):
+            raise StoreError(f"{path} is damaged or from another store: its checksum is another")
+        yield descriptor, offset
+    finally:
+        os.close(descriptor)
+
+
+class ArrayFile:
+    """Writes a new array file, a rectangle at a time.
+
+    It uses pwrite, not a writable map: a failed write is then an exception, not a SIGBUS.
+    """
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self._header = _header(shape, dtype)
+        self._shape, self._dtype, self._unsynced = shape, dtype, 0
+        self._end = len(self._header) + math.prod(shape) * dtype.itemsize
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+
+    def start(self) -> None:
+        _platform.reserve(self._descriptor, self._end + TRAILER)
+        self._put(memoryview(self._header), 0)
+
+    def _put(self, data: memoryview, offset: int) -> None:
+        while data:
+            written = os.pwrite(self._descriptor, data[:PIECE], offset)
+            data, offset = data[written:], offset + written
+            self._unsynced += written
+            if self._unsynced >= SYNC_BYTES:
+                _platform.sync(self._descriptor)
+                self._unsynced = 0
+
+    def write(self, row: int, byte: int, block: NDArray[np.uint8]) -> None:
+        """Put a 2-D block of bytes at that row, and that many bytes into it."""
+        stride = self._shape[-1] * self._dtype.itemsize
+        offset = len(self._header) + row * stride + byte
+        if block.shape[1] == stride and block.flags.c_contiguous:
+            block = block.reshape(1, -1)
+        for number, piece in enumerate(block):
+            self._put(piece.data, offset + number * stride)
+
+    def array(self) -> NDArray[Any]:
+        return map_array(self._descriptor, len(self._header), self._shape, self._dtype)
+
+    def seal(self, total: int) -> None:
+        self._put(memoryview(total.to_bytes(TRAILER, "little")), self._end)
+        _platform.sync(self._descriptor)
+
+    def close(self) -> None:
+        os.close(self._descriptor)

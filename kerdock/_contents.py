@@ -1,0 +1,78 @@
+"""A sketch's arrays, wherever they are kept."""
+
+import os
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._design import Design
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a query needs to know of a shard's rows as a whole."""
+
+    unit: float  # the largest radius, by which all are divided
+    max_norm: float
+    mean_norm: float  # without the low-rank part
+    mean_bias: float
+    peak_bias: float
+    row_norm: float  # the common norm of orthogonal rows, or 0
+    defect: float  # for those, a bound on each row of AA' / row_norm^2 - I
+
+
+class Origin:
+    """The user's own file of rows, held open to notice when it changes."""
+
+    def __init__(self, path: Path, descriptor: int) -> None:
+        weakref.finalize(self, os.close, descriptor)
+        status = os.fstat(descriptor)
+        self.path, self.descriptor = path, descriptor
+        self.size, self.modified = status.st_size, status.st_mtime_ns
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """A run of A's rows, with its columns of the table."""
+
+    kind: str
+    arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.shard_layout`
+    summary: Summary
+    scattered: dict[str, NDArray[Any]]  # on disk: the table and the rows, without read-ahead
+    origin: Origin | None = None
+
+    @property
+    def rows(self) -> NDArray[Any]:
+        return self.arrays["rows"]
+
+    @property
+    def bias(self) -> NDArray[np.float64] | None:
+        return self.arrays.get("bias")
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    design: Design
+    shards: tuple[Shard, ...]
+    path: Path | None = None
+    manifest: dict[str, Any] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(len(shard.rows) for shard in self.shards), self.design.geometry.n
+
+    @property
+    def orthonormal(self) -> bool:
+        """Nothing is known of the angles between the rows of different shards."""
+        return len(self.shards) == 1 and self.shards[0].summary.row_norm > 0
+
+
+def floats_of(rows: NDArray[Any], kind: str, dtype: type[np.floating[Any]]) -> NDArray[Any]:
+    """Stored rows as numbers that NumPy can compute with."""
+    if kind == "bfloat16":
+        rows = (rows.astype(np.uint32) << 16).view(np.float32)
+    return np.asarray(rows, dtype)

@@ -1,0 +1,24 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kerdock._design import Design
+
+class DesignView:
+    def __init__(self, design: Design) -> None: ...
+
+def sign_vectors(d: int, bases: NDArray[np.int32]) -> NDArray[np.int8]: ...
+def fwht_rows(out: NDArray[Any], rows: NDArray[Any], d: int) -> None: ...
+def writer_bytes(d: int, basis_count: int) -> int: ...
+def write_table(
+    view: DesignView,
+    rows: NDArray[np.uint8],
+    kind: str,
+    first_basis: int,
+    basis_count: int,
+    measures: NDArray[np.float64],
+    table: NDArray[np.uint8] | None,
+    low: NDArray[np.uint8] | None,
+    workers: int,
+) -> None: ...

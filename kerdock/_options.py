@@ -1,0 +1,135 @@
+"""The options of a build, checked, and what follows from them before any row is read."""
+
+import errno
+import math
+import os
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _checks
+from ._design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
+from ._lowrank import find_directions
+from ._sources import KINDS, as_floats
+
+DEFAULT_MEMORY = 512 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    geometry: Geometry  # of rank 0 if `rank` is yet to be chosen
+    rank: int | None
+    queries: NDArray[Any] | None
+    seed: int
+    memory: int
+
+    def design_for(self, rows: NDArray[Any], kind: str, m: int) -> Design:
+        """The design for a matrix of m rows, of which `rows` are all or a sample."""
+        low_rank = find_directions(
+            rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
+        )
+        geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))
+        count = 0 if self.queries is None else len(self.queries)
+        return Design.draw(geometry, low_rank, count, self.seed)
+
+
+def require_limits(m: int, n: int) -> None:
+    if m > MAX_ROWS or n > MAX_COLUMNS:
+        raise ValueError(f"A is {m} x {n}; the limits are {MAX_ROWS} rows and {MAX_COLUMNS} columns")
+
+
+def _table_dtype(dtype: Any) -> str:
+    try:
+        name = dtype if isinstance(dtype, str) and dtype in TABLE_BITS else np.dtype(dtype).name
+    except TypeError:
+        name = None
+    if name not in TABLE_BITS:
+        raise ValueError(f"dtype must be one of {', '.join(TABLE_BITS)}, not {dtype!r}")
+    return str(name)
+
+
+def _default_bases(m: int, n: int) -> int:
+    """More bases offer better rows, which pays when rows are long enough to pick in many steps."""
+    d = Geometry(n, 1, "int4", True, 0).d
+    budget = 4 * m * n // (2 if n == d else 1)  # half of a float32 A, or all of it if padded
+    fitting = budget // (d * ((m + 1) // 2))
+    return max(1, min(4 if m >= 8 * d else 2, fitting, kerdock_dimension(n) // 2))
+
+
+def checked_options(
+    shape: tuple[int, int],
+    *,
+    bases: Any = None,
+    dtype: Any = None,
+    rotate: Any = True,
+    rank: Any = None,
+    queries: Any = None,
+    seed: Any = 0,
+    memory: Any = None,
+) -> Options:
+    m, n = shape
+    require_limits(m, n)
+    whole, available = isinstance(bases, str), kerdock_dimension(n) // 2
+    if whole and bases != "all":
+        raise ValueError(f'bases must be None, an integer or "all", not {bases!r}')
+    if whole or bases is None:
+        count = available + 1 if whole else _default_bases(m, n)
+    elif (count := _checks.whole(bases, "bases", 1)) > available:
+        raise ValueError(f'n = {n} has {available} Kerdock bases, not {count}; use bases="all"')
+    rotate = _checks.flag(rotate, "rotate")
+    if rank is not None:
+        rank = _checks.whole(rank, "rank", 0, n)
+    elif whole or not rotate:
+        rank = 0
+    if queries is not None:
+        queries = np.atleast_2d(_checks.checked_queries(as_floats(queries, "queries"), n, "queries"))
+        for start in range(0, len(queries), 1024):
+            _checks.require_finite(queries[start : start + 1024], "queries", start)
+    name = ("float32" if whole else "int4") if dtype is None else _table_dtype(dtype)
+    return Options(
+        Geometry(n, count, name, rotate, rank or 0),
+        rank,
+        queries,
+        _checks.whole(seed, "seed", 0),
+        DEFAULT_MEMORY if memory is None else _checks.whole(memory, "memory", 1),
+    )
+
+
+def _size(count: int) -> str:
+    power = min(5, int(math.log10(max(count, 1)) // 3))
+    return f"{count / 1000**power:.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def require_room(geometry: Geometry, m: int, kind: str, copy: bool, folder: Path | None) -> None:
+    """Refuse a sketch that cannot fit on its disk, or with no `folder` in memory."""
+
+    def needed(geometry: Geometry, copy: bool) -> int:
+        layout = geometry.shard_layout(m, KINDS[kind] if copy else None, False)
+        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layout.values())
+
+    if folder is None:
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    else:
+        free = shutil.disk_usage(folder).free
+    if needed(geometry, copy) <= free:
+        return
+    default = replace(geometry, dtype="int4", basis_count=_default_bases(m, geometry.n))
+    smaller = {
+        'dtype="int8"': needed(replace(geometry, dtype="int8"), copy),
+        'dtype="int4"': needed(replace(geometry, dtype="int4"), copy),
+        "the default bases=None, dtype=None": needed(default, copy),
+        "bases=1, dtype=None": needed(replace(default, basis_count=1), copy),
+        "bases=1, dtype=None, copy=False": needed(replace(default, basis_count=1), False),
+    }
+    advice = next(
+        (f"with {name} it needs {_size(size)}" for name, size in smaller.items() if size <= free),
+        "no option makes it fit",
+    )
+    message = f"this sketch needs {_size(needed(geometry, copy))}"
+    if folder is None:
+        raise MemoryError(f"{message} and memory holds {_size(free)}; {advice}, or give a path")
+    raise OSError(errno.ENOSPC, f"{message} and the disk has {_size(free)} free; {advice}")

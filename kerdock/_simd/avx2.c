@@ -1,0 +1,45 @@
+#if defined(__x86_64__)
+#include <immintrin.h>
+
+#define TARGET __attribute__((target("avx2,fma,f16c")))
+#define VECTOR_BYTES 32
+#define MAX_RADIX 8
+#include "vector_types.h"
+
+INLINE f32v load_int8_f32(const int8_t *at) {
+    return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadl_epi64((const void *)at)));
+}
+
+INLINE f64v load_int8_f64(const int8_t *at) {
+    int32_t bytes;
+    memcpy(&bytes, at, sizeof bytes);
+    return _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(bytes)));
+}
+
+INLINE f32v load_float16(const uint16_t *at) {
+    return _mm256_cvtph_ps(_mm_loadu_si128((const void *)at));
+}
+
+INLINE f32v load_bfloat16(const uint16_t *at) {
+    return (f32v)_mm256_slli_epi32(_mm256_cvtepu16_epi32(_mm_loadu_si128((const void *)at)), 16);
+}
+
+INLINE f32v within_vector_f32(f32v v) {
+    v = v * (f32v){1, -1, 1, -1, 1, -1, 1, -1} + _mm256_permute_ps(v, 0xb1);
+    v = v * (f32v){1, 1, -1, -1, 1, 1, -1, -1} + _mm256_permute_ps(v, 0x4e);
+    return v * (f32v){1, 1, 1, 1, -1, -1, -1, -1} + _mm256_permute2f128_ps(v, v, 1);
+}
+
+INLINE f64v within_vector_f64(f64v v) {
+    v = v * (f64v){1, -1, 1, -1} + _mm256_permute_pd(v, 5);
+    return v * (f64v){1, 1, -1, -1} + _mm256_permute2f128_pd(v, v, 1);
+}
+
+INLINE uint64_t not_below(f32v v, float cut) {
+    return (uint64_t)_mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_set1_ps(cut), _CMP_NLT_UQ));
+}
+
+#include "vector_loops.h"
+
+const kd_loops kd_avx2 = LOOP_TABLE("avx2");
+#endif

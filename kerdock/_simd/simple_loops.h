@@ -1,0 +1,142 @@
+/* Loops that the compiler vectorises well by itself. The including file defines TARGET. */
+#include <math.h>
+#include <string.h>
+
+#include "loops.h"
+
+#define LOOP static TARGET
+#define INLINE static inline __attribute__((always_inline)) TARGET
+
+INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+
+INLINE float from_bits(uint32_t bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+INLINE float from_bfloat16(uint16_t bits) { return from_bits((uint32_t)bits << 16); }
+
+/* Moving the fields into a float leaves the exponent 112 too small, for subnormals too. */
+INLINE float from_float16(uint16_t bits) {
+    uint32_t special = (bits & 0x7c00) == 0x7c00 ? 0x7f800000u : 0;
+    return from_bits((uint32_t)(bits & 0x8000) << 16 | (uint32_t)(bits & 0x7fff) << 13 | special) *
+           0x1p112f;
+}
+
+#define ADD_ROW(kind, type, convert)                                                   \
+    case kind:                                                                         \
+        for (int64_t i = 0; i < n; i++) sum[i] += weight * convert(((const type *)row)[i]); \
+        break;
+
+LOOP void add_row(double *restrict sum, kd_kind kind, const char *restrict row, int64_t n,
+                  double weight) {
+    switch (kind) {
+        ADD_ROW(KD_FLOAT16, uint16_t, from_float16)
+        ADD_ROW(KD_BFLOAT16, uint16_t, from_bfloat16)
+        ADD_ROW(KD_FLOAT32, float, (double))
+        ADD_ROW(KD_FLOAT64, double, (double))
+        ADD_ROW(KD_INT8, int8_t, (double))
+        ADD_ROW(KD_UINT8, uint8_t, (double))
+        ADD_ROW(KD_INT16, int16_t, (double))
+        ADD_ROW(KD_UINT16, uint16_t, (double))
+        ADD_ROW(KD_INT32, int32_t, (double))
+        ADD_ROW(KD_UINT32, uint32_t, (double))
+        ADD_ROW(KD_INT64, int64_t, (double))
+        ADD_ROW(KD_UINT64, uint64_t, (double))
+        case KD_INT4: break;
+    }
+}
+
+LOOP void sum_float(float *restrict sum, kd_kind kind, const char *table, int64_t stride,
+                    const kd_picks *picks, int64_t width, double scale) {
+    for (int64_t p = 0; p < picks->count; p++) {
+        const void *row = table + picks->rows[p] * stride;
+        double weight = picks->weights[p] * scale;
+        if (kind == KD_FLOAT32)
+            for (int64_t i = 0; i < width; i++) sum[i] += (float)weight * ((const float *)row)[i];
+        else
+            for (int64_t i = 0; i < width; i++) sum[i] += (float)(weight * ((const double *)row)[i]);
+    }
+}
+
+/* A bias or a threshold may dwarf the product, so each brings its own allowance for rounding. */
+INLINE void scan_with(float *restrict score, const kd_scan t, int64_t width, int low, int bias,
+                      int eps) {
+    const float mirror = t.magnitude ? -1.0f : 1.0f;
+    for (int64_t i = 0; i < width; i++) {
+        float radius = t.radius[i] * t.radius_unit, room = radius * t.margin + t.slack;
+        float estimate = radius * (t.gain * t.sum[i] + (low ? t.low[i] : 0) + t.shift) + t.offset;
+        if (bias) {
+            float scaled = (float)(t.bias[i] * t.per_unit);
+            estimate += scaled;
+            room += 1e-6f * fabsf(scaled);
+        }
+        if (eps) room -= (float)((t.eps[i] - 1e-6 * fabs(t.eps[i])) * t.per_unit);
+        score[i] = (estimate > mirror * estimate ? estimate : mirror * estimate) + room;
+    }
+}
+
+LOOP void scan(float *score, const kd_scan *t, int64_t width) {
+#define SCAN(case_) \
+    case case_: scan_with(score, *t, width, case_ & 1, case_ & 2, case_ & 4); break;
+    switch ((t->low ? 1 : 0) | (t->bias ? 2 : 0) | (t->eps ? 4 : 0)) {
+        SCAN(0) SCAN(1) SCAN(2) SCAN(3) SCAN(4) SCAN(5) SCAN(6) SCAN(7)
+    }
+}
+
+LOOP int64_t count(const float *values, int64_t n, float cut) {
+    int64_t total = 0;
+    for (int64_t start = 0; start < n; start += 1 << 30) {
+        int32_t part = 0; /* as wide as a float, so that the loop fills whole vectors */
+        for (int64_t i = start; i < least(n, start + (1 << 30)); i++) part += !(values[i] < cut);
+        total += part;
+    }
+    return total;
+}
+
+/* Magnitudes order as their bits do, with infinity and NaN on top. */
+#define PEAK(name, real, integer, all_but_sign)        \
+    LOOP real name(const real *values, int64_t n) {    \
+        integer top = 0, bits;                         \
+        real peak;                                     \
+        for (int64_t i = 0; i < n; i++) {              \
+            memcpy(&bits, values + i, sizeof bits);    \
+            bits &= all_but_sign;                      \
+            top = bits > top ? bits : top;             \
+        }                                              \
+        memcpy(&peak, &top, sizeof peak);              \
+        return peak;                                   \
+    }
+PEAK(peak_f32, float, int32_t, INT32_MAX)
+PEAK(peak_f64, double, int64_t, INT64_MAX)
+
+LOOP void scale_f32(float *out, const float *in, int64_t n, float factor) {
+    for (int64_t i = 0; i < n; i++) out[i] = factor * in[i];
+}
+
+LOOP void narrow(float *out, const double *in, int64_t n, double factor) {
+    for (int64_t i = 0; i < n; i++) out[i] = (float)(factor * in[i]);
+}
+
+LOOP void subtract_signed(float *restrict out, const float *in, const int8_t *signs, int64_t n,
+                          float factor) {
+    for (int64_t i = 0; i < n; i++) out[i] -= factor * signs[i] * in[i];
+}
+
+/* The lift makes the argument positive, so that truncation is the floor. */
+LOOP void quantise(uint32_t *restrict words, const float *values, const float *dither, int64_t n,
+                   float factor, int bits, int shift) {
+    const float lift = bits == 4 ? 7.5f : 128.0f;
+    const uint32_t flip = bits == 4 ? 0 : 0x80;
+    for (int64_t i = 0; i < n; i++)
+        words[i] |= ((uint32_t)(int32_t)(values[i] * factor + dither[i] + lift) ^ flip) << shift;
+}
+
+/* The including file defines the loops that are not above, under these names. */
+#define LOOP_TABLE(label)                                                                       \
+    {.name = label, .fwht_f32 = fwht_f32, .fwht_f64 = fwht_f64, .sum_int4 = sum_int4,           \
+     .sum_int8 = sum_int8, .sum_float = sum_float, .dot_f32 = dot_f32, .dot_f64 = dot_f64,      \
+     .scan = scan, .collect = collect, .count = count, .add_row = add_row, .peak_f32 = peak_f32, \
+     .peak_f64 = peak_f64, .scale_f32 = scale_f32, .narrow = narrow,                            \
+     .subtract_signed = subtract_signed, .quantise = quantise}

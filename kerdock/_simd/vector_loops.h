@@ -1,0 +1,179 @@
+/* The hot loops, written once over the primitives that each instruction set's file defines:
+ *
+ *   load_int8_f32, load_int8_f64, load_float16, load_bfloat16   a vector from narrower numbers
+ *   within_vector_f32, within_vector_f64                        the transform of one vector
+ *   not_below                                                   a bit for each lane >= cut
+ *
+ * Queries are bound by memory. Each loop therefore walks several rows at once, which keeps more
+ * cache misses in flight.
+ */
+#define REAL float
+#define VEC f32v
+#define NAME(name) name##_f32
+#include "vector_fwht.h"
+
+#define REAL double
+#define VEC f64v
+#define NAME(name) name##_f64
+#include "vector_fwht.h"
+
+enum { GROUP = 8 };
+
+/* The rows and weights of the next GROUP picks; weights of zero fill the last group. */
+INLINE void next_group(const char *rows[GROUP], float weights[GROUP], const char *table,
+                       int64_t stride, const kd_picks *picks, int64_t first) {
+    for (int r = 0; r < GROUP; r++) {
+        int64_t p = least(first + r, picks->count - 1);
+        rows[r] = table + picks->rows[p] * stride;
+        weights[r] = p == first + r ? picks->weights[p] : 0;
+    }
+}
+
+/* A 16-bit word holds four codes. Plane p sums weight * (word >> 4p) modulo 2^16, which is the
+ * sum for code p plus 16 times plane p + 1. So no code has to be masked out. */
+typedef uint16_t planes[4][KD_SPAN / 4 + 32];
+
+INLINE void add_words(planes plane, int64_t word, const char *rows[GROUP], int64_t offset,
+                      const u16v weights[GROUP]) {
+    u16v sums[4];
+    UNROLL for (int p = 0; p < 4; p++) sums[p] = *(u16v *)(plane[p] + word);
+    UNROLL for (int r = 0; r < GROUP; r++) {
+        u16v words = *(const u16v *)(rows[r] + offset);
+        UNROLL for (int p = 0; p < 4; p++) sums[p] += (words >> 4 * p) * weights[r];
+    }
+    UNROLL for (int p = 0; p < 4; p++) *(u16v *)(plane[p] + word) = sums[p];
+}
+
+INLINE int16_t code_sum(planes plane, int p, int64_t word, int weight_sum) {
+    return (int16_t)(plane[p][word] - (p < 3 ? 16 * plane[p + 1][word] : 0) - 8 * weight_sum);
+}
+
+LOOP void sum_int4(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
+                   int64_t width) {
+    const int64_t bytes = (width + 1) / 2, whole = bytes - bytes % VECTOR_BYTES;
+    planes plane __attribute__((aligned(64)));
+    for (int64_t first = 0; first < picks->count;) {
+        int weight_sum = 0, load = 0;
+        for (int p = 0; p < 4; p++) memset(plane[p], 0, whole + VECTOR_BYTES);
+        for (; first < picks->count; first += GROUP) {
+            const char *rows[GROUP];
+            float weights[GROUP];
+            u16v spread[GROUP];
+            next_group(rows, weights, table, stride, picks, first);
+            for (int r = 0; r < GROUP; r++) load += (int)fabsf(weights[r]);
+            if (8 * load > INT16_MAX) break; /* the planes are full */
+            for (int r = 0; r < GROUP; r++) {
+                weight_sum += (int)weights[r];
+                spread[r] = (u16v){0} + (uint16_t)(int)weights[r];
+            }
+            for (int64_t at = 0; at < whole; at += VECTOR_BYTES)
+                add_words(plane, at / 2, rows, at, spread);
+            if (whole < bytes) {
+                char tails[GROUP][VECTOR_BYTES] = {{0}};
+                for (int r = 0; r < GROUP; r++)
+                    rows[r] = memcpy(tails[r], rows[r] + whole, bytes - whole);
+                add_words(plane, whole / 2, rows, 0, spread);
+            }
+        }
+        for (int64_t word = 0; word < width / 4; word++)
+            UNROLL for (int p = 0; p < 4; p++)
+                sum[4 * word + p] += code_sum(plane, p, word, weight_sum);
+        for (int p = 0; p < width % 4; p++)
+            sum[width - width % 4 + p] += code_sum(plane, p, width / 4, weight_sum);
+    }
+}
+
+LOOP void sum_int8(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
+                   int64_t width) {
+    for (int64_t first = 0; first < picks->count; first += GROUP) {
+        const char *rows[GROUP];
+        float weights[GROUP];
+        int64_t i = 0;
+        next_group(rows, weights, table, stride, picks, first);
+        for (; i + LANES <= width; i += LANES) {
+            f32v total = *(f32v *)(sum + i);
+            UNROLL for (int r = 0; r < GROUP; r++)
+                total += weights[r] * load_int8_f32((const int8_t *)rows[r] + i);
+            *(f32v *)(sum + i) = total;
+        }
+        for (; i < width; i++)
+            for (int r = 0; r < GROUP; r++) sum[i] += weights[r] * (int8_t)rows[r][i];
+    }
+}
+
+INLINE f32v load_float32(const float *at) { return *(const f32v *)at; }
+INLINE f64v load_float64(const double *at) { return *(const f64v *)at; }
+
+/* Four rows at a time; the last row stands in for any that are missing. */
+#define DOT(name, type, real, vec, load, convert)                                              \
+    LOOP void name(double *out, const char *const *rows, int64_t count, const real *x,         \
+                   int64_t n) {                                                                \
+        const int64_t lanes = VECTOR_BYTES / sizeof(real), whole = n - n % lanes;              \
+        for (int64_t first = 0; first < count; first += 4) {                                   \
+            const type *row[4];                                                                \
+            vec total[4] = {{0}};                                                              \
+            for (int r = 0; r < 4; r++) row[r] = (const type *)rows[least(first + r, count - 1)]; \
+            for (int64_t start = 0; start < whole; start += KD_DOT_CHUNK) {                    \
+                vec part[4] = {{0}};                                                           \
+                for (int64_t i = start; i < least(whole, start + KD_DOT_CHUNK); i += lanes)    \
+                    UNROLL for (int r = 0; r < 4; r++)                                         \
+                        part[r] += load(row[r] + i) * *(const vec *)(x + i);                   \
+                UNROLL for (int r = 0; r < 4; r++) total[r] += part[r];                        \
+            }                                                                                  \
+            for (int r = 0; r < least(4, count - first); r++) {                                \
+                /* The first entry of a vector's transform is the sum of its lanes. */         \
+                double value = within_vector_##vec(total[r])[0];                               \
+                for (int64_t i = whole; i < n; i++) value += (double)convert(row[r][i]) * x[i]; \
+                out[first + r] = value;                                                        \
+            }                                                                                  \
+        }                                                                                      \
+    }
+#define within_vector_f32v within_vector_f32
+#define within_vector_f64v within_vector_f64
+DOT(dot_float16, uint16_t, float, f32v, load_float16, from_float16)
+DOT(dot_bfloat16, uint16_t, float, f32v, load_bfloat16, from_bfloat16)
+DOT(dot_int8, int8_t, float, f32v, load_int8_f32, (float))
+DOT(dot_float32, float, float, f32v, load_float32, (float))
+DOT(dot_float64, double, double, f64v, load_float64, (double))
+
+LOOP void dot_f32(double *out, kd_kind kind, const char *const *rows, int64_t count,
+                  const float *x, int64_t n) {
+    if (kind == KD_FLOAT16) dot_float16(out, rows, count, x, n);
+    else if (kind == KD_BFLOAT16) dot_bfloat16(out, rows, count, x, n);
+    else if (kind == KD_INT8) dot_int8(out, rows, count, x, n);
+    else dot_float32(out, rows, count, x, n);
+}
+
+LOOP void dot_f64(double *out, kd_kind kind, const char *const *rows, int64_t count,
+                  const double *x, int64_t n) {
+    if (kind == KD_FLOAT64) {
+        dot_float64(out, rows, count, x, n);
+        return;
+    }
+    for (int64_t r = 0; r < count; r++) {
+        out[r] = 0;
+        for (int64_t start = 0; start < n; start += KD_DOT_CHUNK) {
+            double chunk[KD_DOT_CHUNK], part;
+            const char *widened = (const char *)chunk;
+            int64_t length = least(KD_DOT_CHUNK, n - start);
+            memset(chunk, 0, length * sizeof *chunk);
+            add_row(chunk, kind, rows[r] + start * kd_bits(kind) / 8, length, 1);
+            dot_float64(&part, &widened, 1, x + start, length);
+            out[r] += part;
+        }
+    }
+}
+
+LOOP int64_t collect(int32_t *out, const float *values, int64_t n, float cut, int magnitude) {
+    const int32_t keep = magnitude ? INT32_MAX : -1;
+    int64_t found = 0, i = 0;
+    for (; i + 64 <= n; i += 64) {
+        uint64_t bits = 0;
+        UNROLL for (int j = 0; j < 64; j += LANES)
+            bits |= not_below((f32v)(*(const i32v *)(values + i + j) & keep), cut) << j;
+        for (; bits; bits &= bits - 1) out[found++] = (int32_t)i + __builtin_ctzll(bits);
+    }
+    for (; i < n; i++)
+        if (!((magnitude ? fabsf(values[i]) : values[i]) < cut)) out[found++] = (int32_t)i;
+    return found;
+}

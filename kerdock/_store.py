@@ -1,0 +1,95 @@
+"""Opens and verifies a store. Opening checks names, sizes and trailers, and reads no bulk data."""
+
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from . import _manifest, _origin
+from ._arrayfile import checksum, map_array, opened
+from ._checks import StoreError
+from ._contents import Contents, Shard, Summary
+from ._design import Design, Geometry, Layout
+from ._manifest import Record, file_name
+from ._sources import KINDS
+
+Arrays = dict[str, NDArray[Any]]
+
+
+def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Arrays]:
+    arrays, scattered = {}, {}
+    for role, (shape, dtype) in layout.items():
+        path = folder / file_name(record["tag"], role)
+        with opened(path, shape, dtype, record["checksums"][role]) as (descriptor, offset):
+            arrays[role] = map_array(descriptor, offset, shape, dtype)
+            if role in ("table", "rows"):
+                scattered[role] = map_array(descriptor, offset, shape, dtype, scattered=True)
+    return arrays, scattered
+
+
+def load_design(folder: Path, record: Record) -> Design:
+    geometry = _manifest.geometry_of(record)
+    arrays, _ = _map_files(folder, record, geometry.layout())
+    return Design(geometry, arrays, record["step"], record["sample_queries"])
+
+
+def load_shard(folder: Path, geometry: Geometry, record: Record) -> Shard:
+    arrays, scattered = _map_files(folder, record, _manifest.layout_of(geometry, record))
+    origin = None
+    if record["origin"]:
+        origin = _origin.find(record, geometry.n, folder)
+        place = (origin.descriptor, record["origin"]["offset"], (record["m"], geometry.n))
+        arrays["rows"] = map_array(*place, KINDS[record["kind"]])
+        scattered["rows"] = map_array(*place, KINDS[record["kind"]], scattered=True)
+    summary = Summary(**{key: record[key] for key in Summary.__annotations__})
+    return Shard(record["kind"], arrays, summary, scattered, origin)
+
+
+def load_view(folder: Path, manifest: Record) -> Contents:
+    """The shards that this manifest lists, which may be fewer than the store now has."""
+    design = load_design(folder, manifest["design"])
+    shards = tuple(load_shard(folder, design.geometry, record) for record in manifest["shards"])
+    return Contents(design, shards, folder, manifest)
+
+
+def load(folder: Path) -> Contents:
+    manifest = _manifest.read(folder)
+    while True:
+        try:
+            return load_view(folder, manifest)
+        except StoreError:
+            # An overwrite may have removed these files since the manifest was read.
+            stale, manifest = manifest, _manifest.read(folder)
+            if manifest == stale:
+                raise
+
+
+def verify_files(folder: Path, record: Record, arrays: Arrays) -> None:
+    for role, expected in record["checksums"].items():
+        if checksum(arrays[role]) != expected:
+            path = folder / file_name(record["tag"], role)
+            raise StoreError(f"{path} is damaged: its data does not match its checksum")
+
+
+def verify_design(folder: Path, record: Record, design: Design) -> None:
+    """The design is small, and one wrong bit in it would spoil every estimate."""
+    verify_files(folder, record, design.arrays)
+    for role in design.faults():
+        raise StoreError(f"{folder / file_name(record['tag'], role)} holds impossible values")
+
+
+def verify(contents: Contents) -> None:
+    folder, manifest = contents.path, contents.manifest
+    if folder is None or manifest is None:
+        return
+    current = _manifest.read(folder)
+    if (current["design"], current["shards"][: len(contents.shards)]) == (
+        manifest["design"],
+        manifest["shards"],
+    ):
+        contents = load_view(folder, manifest)  # a file may have been cut or replaced since
+    verify_design(folder, manifest["design"], contents.design)
+    for record, shard in zip(manifest["shards"], contents.shards, strict=True):
+        verify_files(folder, record, shard.arrays)
+        if shard.origin and checksum(shard.rows) != record["origin"]["checksum"]:
+            raise _origin.changed(shard.origin.path)

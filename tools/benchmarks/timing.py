@@ -1,0 +1,76 @@
+"""The one timing loop."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+# OpenBLAS and OpenMP threads spin for a while after a call, on cores that the next contender needs.
+PAUSE = 0.1
+
+
+def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[float, Any]:
+    """The seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = function(*args, **options)
+    return time.perf_counter() - start, result
+
+
+@dataclass
+class Contender:
+    """`ask(i)` answers query i, inside `setting()`. `ask_batch` answers untimed queries faster."""
+
+    ask: Callable[[int], Any]
+    ask_batch: Callable[[np.ndarray], Sequence[Any]] | None = None
+    setting: Callable[[], AbstractContextManager[Any]] = nullcontext
+    _times: list[float] = field(default_factory=list, init=False)
+    _answers: dict[int, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def seconds(self) -> float:
+        return float(np.median(self._times))
+
+    def run(self, queries: Sequence[int], budget: float, record: bool = True) -> None:
+        """Answer queries until they run out or `budget` seconds have passed."""
+        ask, clock = self.ask, time.perf_counter
+        with self.setting():
+            deadline = clock() + budget
+            for i in queries:
+                start = clock()
+                answer = ask(i)
+                end = clock()
+                if record:
+                    self._times.append(end - start)
+                    self._answers[i] = answer
+                if end > deadline:
+                    break
+
+    def answers(self, count: int, start: int = 0) -> list[Any]:
+        """The answers that were timed, completed with those for which there was no time."""
+        rest = [i for i in range(start, count) if i not in self._answers]
+        if rest and self.ask_batch:
+            self._answers.update(zip(rest, self.ask_batch(np.array(rest)), strict=True))
+        else:
+            with self.setting():
+                self._answers.update((i, self.ask(i)) for i in rest)
+        return [self._answers[i] for i in range(start, count)]
+
+
+def race(
+    contenders: Sequence[Contender], count: int, warm_up: int, blocks: int = 10, budget: float = 0.2
+) -> None:
+    """Time queries 0 … count − 1 in alternating blocks, so that drift touches all alike.
+
+    The `warm_up` queries after those come first, untimed. A block ends after `budget` seconds.
+    """
+    for contender in contenders:
+        contender.run(range(count, count + warm_up), 2 * budget, record=False)
+    parts = np.array_split(np.arange(count), blocks)
+    for block in range(blocks):
+        for place, contender in enumerate(contenders):
+            time.sleep(PAUSE)
+            # Neighbours take different queries, or one would leave the other's rows in the cache.
+            contender.run(parts[(block + 3 * place) % blocks].tolist(), budget)
