@@ -1,0 +1,40 @@
+"""The large entries of Ax, with their true values, far faster than A @ x.
+
+`build` turns A into a table whose rows are A times vectors of a Kerdock design. A query writes x
+as a short sum of such vectors, adds up the same rows of the table to estimate Ax, and computes
+only the rows of A that the estimate cannot rule out. The estimate chooses rows and nothing else,
+so no value returned is ever approximate.
+
+The method is from "Sketching with Kerdock's crayons: Fast sparsifying transforms for arbitrary
+linear maps", by Tim Fuchs, David Gross, Felix Krahmer, Richard Kueng and Dustin G. Mixon.
+"""
+
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("kerdock._engine") is None:
+    raise ImportError(
+        f"kerdock's compiled modules are not built in {__path__[0]}. To work in this checkout, "
+        "run `pip install -e .` there; to use an installed kerdock, start Python in another folder."
+    )
+
+from ._build import append, build, open
+from ._checks import StoreError
+from ._estimators import Greedy, MedianOfMeans
+from ._hits import Hits
+from ._sketch import Sketch
+from ._transforms import fwht, sign_vectors
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Greedy",
+    "Hits",
+    "MedianOfMeans",
+    "Sketch",
+    "StoreError",
+    "append",
+    "build",
+    "fwht",
+    "open",
+    "sign_vectors",
+]

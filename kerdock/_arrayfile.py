@@ -7,31 +7,22 @@ ignores it.
 import io
 import math
 import os
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import _platform
 from ._checks import StoreError
+from ._checksums import PIECE
 from ._manifest import open_regular
 
 TRAILER = 4
-PIECE = 2**24
 # Ctrl-C cannot interrupt a sync, so none may have more than this to write.
 SYNC_BYTES = 2**28
-
-
-def checksum(array: NDArray[Any], advance: Callable[[int], object] = lambda size: None) -> int:
-    data, total = array.reshape(-1).view(np.uint8), 0
-    for start in range(0, len(data), PIECE):
-        total = zlib.crc32(data[start : start + PIECE].data, total)
-        advance(min(PIECE, len(data) - start))
-    return total
 
 
 def map_array(
@@ -84,15 +75,21 @@ class ArrayFile:
     It uses pwrite, not a writable map: a failed write is then an exception, not a SIGBUS.
     """
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        self._header = _header(shape, dtype)
+    def __init__(self, descriptor: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+        self._descriptor, self._header = descriptor, _header(shape, dtype)
         self._shape, self._dtype, self._unsynced = shape, dtype, 0
         self._end = len(self._header) + math.prod(shape) * dtype.itemsize
-        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
-
-    def start(self) -> None:
-        _platform.reserve(self._descriptor, self._end + TRAILER)
+        _platform.reserve(descriptor, self._end + TRAILER)
         self._put(memoryview(self._header), 0)
+
+    @classmethod
+    @contextmanager
+    def create(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[Self]:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        try:
+            yield cls(descriptor, shape, dtype)
+        finally:
+            os.close(descriptor)
 
     def _put(self, data: memoryview, offset: int) -> None:
         while data:
@@ -118,6 +115,3 @@ class ArrayFile:
     def seal(self, total: int) -> None:
         self._put(memoryview(total.to_bytes(TRAILER, "little")), self._end)
         _platform.sync(self._descriptor)
-
-    def close(self) -> None:
-        os.close(self._descriptor)

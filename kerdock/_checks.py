@@ -2,6 +2,8 @@
 
 import numbers
 import operator
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,6 +50,13 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def store_path(path: Any) -> Path:
+    """Absolute, so that a sketch outlives a change of directory."""
+    if not isinstance(path, str | bytes | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"path must name a folder, not {path!r}")
+    return Path(os.path.realpath(os.fsdecode(path)))
 
 
 def thread_count(workers: Any) -> int:

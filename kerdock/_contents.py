@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +69,33 @@ class Contents:
     def orthonormal(self) -> bool:
         """Nothing is known of the angles between the rows of different shards."""
         return len(self.shards) == 1 and self.shards[0].summary.row_norm > 0
+
+    @property
+    def value_type(self) -> np.dtype[Any]:
+        return np.dtype("f8" if any(shard.kind == "float64" for shard in self.shards) else "f4")
+
+    def by_value(self) -> "Contents":
+        """The same, with no tie to a file of rows."""
+        return replace(self, shards=tuple(replace(shard, origin=None) for shard in self.shards))
+
+    def describe(self) -> dict[str, Any]:
+        geometry, shards = self.design.geometry, self.shards
+        return {
+            "format_version": self.manifest and self.manifest["version"],
+            "shape": self.shape,
+            "row_dtype": ", ".join(dict.fromkeys(shard.kind for shard in shards)),
+            "table_dtype": geometry.dtype,
+            "bases": "all" if geometry.whole else geometry.basis_count,
+            "rotated": geometry.rotated,
+            "rank": geometry.rank,
+            "sample_queries": self.design.sample_queries,
+            "bias": any(shard.bias is not None for shard in shards),
+            "orthonormal": self.orthonormal,
+            "shards": len(shards),
+            "table_bytes": sum(shard.arrays["table"].nbytes for shard in shards),
+            "rows_bytes": sum(shard.rows.nbytes for shard in shards),
+            "rows_file": str(shards[0].origin.path) if shards[0].origin else None,
+        }
 
 
 def floats_of(rows: NDArray[Any], kind: str, dtype: type[np.floating[Any]]) -> NDArray[Any]:

@@ -6,19 +6,21 @@ sign_s * a gives a row's inner product with all d of them: d entries of one colu
 """
 
 from cpython.buffer cimport (
-    PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 )
 from libc.math cimport INFINITY, NAN, fabs, frexp, isfinite, ldexp, rint, sqrt
 from libc.stdint cimport int32_t, uint8_t, uint32_t
 from libc.stdlib cimport free
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memset, strcmp
 
 from kerdock._loops cimport FLOAT32, FLOAT64, INT4, INT8, bits_of, inner_f64, kind_named, loops
-from kerdock._platform cimport allocate, parallel
+from kerdock._platform cimport address, allocate, parallel
 from kerdock._reading cimport gather, sum_picks
 from kerdock._types cimport IDENTITY, PURSUIT_BASES
 
 import numpy as np
+
+cdef object ndarray = np.ndarray
 
 # Sign vectors
 
@@ -126,22 +128,28 @@ cdef inline void transform(floating* out, const floating* vector, const int8_t* 
         loops.fwht_f64(out, vector, signs, d)
 
 
-def fwht_rows(out, rows, int64_t d):
-    """Transform each run of d numbers of one C-ordered float array into another of its size."""
-    cdef Py_buffer source, target
-    cdef int64_t i
-    PyObject_GetBuffer(rows, &source, PyBUF_C_CONTIGUOUS)
+def fwht_in_place(array):
+    """Transform the last axis; False unless this is a plain, writable float array that fits."""
+    cdef Py_buffer buffer
+    cdef int64_t d, i
+    if type(array) is not ndarray:
+        return False
     try:
-        PyObject_GetBuffer(out, &target, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE)
-        with nogil:
-            for i in range(min(source.len, target.len) // source.itemsize // d):
-                if source.itemsize == 4:
-                    transform(<float*>target.buf + i * d, <float*>source.buf + i * d, NULL, d)
-                else:
-                    transform(<double*>target.buf + i * d, <double*>source.buf + i * d, NULL, d)
-        PyBuffer_Release(&target)
-    finally:
-        PyBuffer_Release(&source)
+        PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_WRITABLE | PyBUF_FORMAT)
+    except (ValueError, BufferError):
+        return False
+    d = buffer.shape[buffer.ndim - 1] if buffer.ndim else 0
+    cdef bint fits = (
+        d and not d & (d - 1) and not (strcmp(buffer.format, "f") and strcmp(buffer.format, "d"))
+    )
+    with nogil:
+        for i in range(buffer.len // buffer.itemsize // d if fits else 0):
+            if buffer.itemsize == 4:
+                transform(<float*>buffer.buf + i * d, <float*>buffer.buf + i * d, NULL, d)
+            else:
+                transform(<double*>buffer.buf + i * d, <double*>buffer.buf + i * d, NULL, d)
+    PyBuffer_Release(&buffer)
+    return fits
 
 
 cdef void rotate(const Design* design, floating* out, const floating* vector) noexcept nogil:
@@ -169,24 +177,21 @@ cdef class DesignView:
     """A `Design` as the compiled code sees it."""
 
     def __cinit__(self, design):
-        cdef const int32_t[::1] bases = design.bases
-        cdef const int8_t[:, ::1] rotation = design.rotation
-        cdef const float[::1] dither = design.dither
-        cdef const float[:, ::1] directions = design.directions
-        cdef const double[:, ::1] low_scale = design.low_scale
+        geometry, arrays = design.geometry, design.arrays
         cdef Design* view = &self.design
         cdef int64_t b
-        view.n, view.d, view.rank = design.n, design.d, design.rank
-        view.basis_count, view.bases = bases.shape[0], &bases[0]
-        view.rotation = &rotation[0, 0] if rotation.shape[0] else NULL
-        view.table_kind, view.low_kind = kind_named(design.dtype), kind_named(design.low_dtype)
-        view.quantised = view.low_kind == INT8
-        view.step = design.step
-        view.dither, view.dither_period = &dither[0], dither.shape[0] - view.rank
+        view.n, view.d, view.rank = geometry.n, geometry.d, geometry.rank
+        view.basis_count, view.bases = geometry.basis_count, <int32_t*>address(arrays["bases"])
+        view.rotation = <int8_t*>address(arrays.get("rotation"))
+        view.table_kind, view.low_kind = kind_named(geometry.dtype), kind_named(geometry.low_dtype)
+        view.quantised, view.step = geometry.quantised, design.step
+        view.dither = <float*>address(arrays.get("dither"))
+        view.dither_period = min(view.basis_count, <int64_t>PURSUIT_BASES) * view.d
         if view.rank:
-            view.directions = &directions[0, 0]
-            view.centre, view.reach = &low_scale[0, 0], &low_scale[1, 0]
-        view.pursuit_bases = min(view.basis_count - design.whole, <int64_t>PURSUIT_BASES)
+            view.directions = <float*>address(arrays["directions"])
+            view.centre = <double*>address(arrays["low_scale"])
+            view.reach = view.centre + view.rank
+        view.pursuit_bases = min(view.basis_count - <bint>geometry.whole, <int64_t>PURSUIT_BASES)
         cdef int8_t[:, ::1] signs = np.empty((view.pursuit_bases, view.d), np.int8)
         for b in range(view.pursuit_bases):
             basis_signs(view, &signs[b, 0], b, 0)
@@ -246,6 +251,7 @@ cdef struct Writer:
 # array of its own, so that the loops run along the transform's output.
 cdef enum:
     LINE = 64
+    WORDS = 16
     PAD = 16  # keeps those arrays out of one cache set
 
 
@@ -267,7 +273,7 @@ cdef void write_low(const Writer* writer, int64_t row, const double* values) noe
     cdef double radius = writer.measures[3 * row], code
     cdef uint8_t* target
     cdef int64_t j
-    for j in range(design.rank):
+    for j in range(design.rank if writer.low else 0):
         target = writer.low + j * writer.low_stride
         if design.low_kind == FLOAT64:
             (<double*>target)[row] = values[j]
@@ -338,13 +344,13 @@ cdef void write_line(void* context, int64_t task, int worker) noexcept nogil:
     cdef int64_t bits = bits_of(writer.design.table_kind), first = task * 8 * LINE // bits
     cdef int64_t count = min(8 * LINE // bits, writer.row_count - first)
     cdef uint32_t* words = <uint32_t*>(writer.scratch + worker * writer.scratch_bytes)
-    cdef uint32_t line[LINE // 4]
+    cdef uint32_t line[WORDS]
     cdef uint8_t* target
     memset(words, 0, LINE * (length + PAD))
     for i in range(count):
-        write_row(writer, first + i, i, words, <double*>(words + LINE // 4 * (length + PAD)))
+        write_row(writer, first + i, i, words, <double*>(words + WORDS * (length + PAD)))
     for i in range(length if writer.table else 0):
-        for j in range(LINE // 4):
+        for j in range(WORDS):
             line[j] = words[j * (length + PAD) + i]
         target = writer.table + i * writer.table_stride + task * LINE
         if count * bits == 8 * LINE:
@@ -377,8 +383,8 @@ def write_table(DesignView view, const uint8_t[:, ::1] rows, str kind, int64_t f
     writer.first_basis, writer.basis_count, writer.signs = first_basis, basis_count, &signs[0, 0]
     if table is not None:
         writer.table, writer.table_stride = &table[0, 0], table.strides[0]
-        if view.design.rank:
-            writer.low, writer.low_stride = &low[0, 0], low.strides[0]
+    if low is not None:
+        writer.low, writer.low_stride = &low[0, 0], low.strides[0]
     workers = min(workers, lines)
     writer.scratch_bytes = writer_bytes(d, basis_count)
     writer.scratch = <char*>allocate(workers * writer.scratch_bytes)

@@ -4,15 +4,13 @@ A running query holds a reference to the engine, and the engine to the arrays. S
 never unmaps memory under one.
 """
 
-from cpython.buffer cimport (
-    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
-)
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t, uintptr_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset, strcmp
 
 from kerdock._loops cimport BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT8, SPAN, bits_of, kind_named
-from kerdock._platform cimport Stamp
+from kerdock._platform cimport Stamp, address
 from kerdock._query cimport (
     close_query, copy_hits, estimate, open_query, products, run, set_estimator
 )
@@ -43,16 +41,6 @@ cdef int check(Status status) except -1:
     if status != OK:
         raise QueryError(FAULTS.get(status, "argument"))
     return 0
-
-
-cdef void* address(array) except? NULL:
-    """Of a C-ordered array, which the caller must keep alive."""
-    cdef Py_buffer buffer
-    if array is None:
-        return NULL
-    PyObject_GetBuffer(array, &buffer, PyBUF_SIMPLE)
-    PyBuffer_Release(&buffer)
-    return buffer.buf
 
 
 cdef void* vector(array, int64_t length, bint* doubles) noexcept:
@@ -113,7 +101,7 @@ cdef class Engine:
                 )
                 index.span_count += 1
         self.summarise()
-        self.value_type = np.dtype(np.float64 if index.wide_values else np.float32)
+        self.value_type = contents.value_type
 
     def __dealloc__(self):
         free(self.shards)
@@ -124,14 +112,15 @@ cdef class Engine:
         shard.kind = kind_named(source.kind)
         shard.row_bytes = self.index.design.n * bits_of(shard.kind) // 8
         shard.rows_in_order = <const char*>address(source.rows)
-        shard.rows = <const char*>address(source.scattered["rows"])
-        shard.table = <const char*>address(source.scattered["table"])
-        shard.table_stride = source.table.shape[1] * source.table.itemsize
-        shard.low = <const char*>address(source.low)
+        arrays = source.arrays | source.scattered
+        shard.rows = <const char*>address(arrays["rows"])
+        shard.table = <const char*>address(arrays["table"])
+        shard.table_stride = arrays["table"][0].nbytes
+        shard.low = <const char*>address(arrays.get("low"))
         shard.low_stride = shard.m * bits_of(self.index.design.low_kind) // 8
-        shard.radius, shard.unit = <const float*>address(source.radius), source.summary.unit
+        shard.radius, shard.unit = <const float*>address(arrays["radius"]), source.summary.unit
         shard.bias = <const double*>address(source.bias)
-        shard.mapped = source.scattered["table"] is not source.table
+        shard.mapped = bool(source.scattered)
         shard.source = Stamp(-1, 0, 0)
         if source.origin is not None:
             shard.source = Stamp(
@@ -214,7 +203,7 @@ cdef class Engine:
             status = estimate(&workspace.query, &request, out)
         self.idle.append(workspace)
         check(status)
-        return result.astype(self.value_type, copy=False)
+        return result
 
     def products(self, x, rows):
         """The true values of the given int64 rows, on one thread."""

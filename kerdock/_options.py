@@ -39,7 +39,9 @@ class Options:
 
 def require_limits(m: int, n: int) -> None:
     if m > MAX_ROWS or n > MAX_COLUMNS:
-        raise ValueError(f"A is {m} x {n}; the limits are {MAX_ROWS} rows and {MAX_COLUMNS} columns")
+        raise ValueError(
+            f"A is {m} x {n}; the limits are {MAX_ROWS} rows and {MAX_COLUMNS} columns"
+        )
 
 
 def _table_dtype(dtype: Any) -> str:
@@ -86,7 +88,9 @@ def checked_options(
     elif whole or not rotate:
         rank = 0
     if queries is not None:
-        queries = np.atleast_2d(_checks.checked_queries(as_floats(queries, "queries"), n, "queries"))
+        queries = np.atleast_2d(
+            _checks.checked_queries(as_floats(queries, "queries"), n, "queries")
+        )
         for start in range(0, len(queries), 1024):
             _checks.require_finite(queries[start : start + 1024], "queries", start)
     name = ("float32" if whole else "int4") if dtype is None else _table_dtype(dtype)
@@ -104,7 +108,9 @@ def _size(count: int) -> str:
     return f"{count / 1000**power:.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def require_room(geometry: Geometry, m: int, kind: str, copy: bool, folder: Path | None) -> None:
+def require_room(
+    geometry: Geometry, m: int, kind: str, copy: bool, folder: Path | None, advise: bool = True
+) -> None:
     """Refuse a sketch that cannot fit on its disk, or with no `folder` in memory."""
 
     def needed(geometry: Geometry, copy: bool) -> int:
@@ -129,6 +135,7 @@ def require_room(geometry: Geometry, m: int, kind: str, copy: bool, folder: Path
         (f"with {name} it needs {_size(size)}" for name, size in smaller.items() if size <= free),
         "no option makes it fit",
     )
+    advice = advice if advise else "make room first"
     message = f"this sketch needs {_size(needed(geometry, copy))}"
     if folder is None:
         raise MemoryError(f"{message} and memory holds {_size(free)}; {advice}, or give a path")

@@ -9,8 +9,9 @@ from typing import Any
 from numpy.typing import NDArray
 
 from . import _platform
-from ._arrayfile import checksum, map_array
+from ._arrayfile import map_array
 from ._checks import StoreError
+from ._checksums import checksum
 from ._contents import Origin
 from ._manifest import Record, open_regular
 from ._sources import KINDS, Source
@@ -76,7 +77,10 @@ def find(shard: Record, n: int, store: Path) -> Origin:
         if origin.modified == record["modified"]:
             return origin
         # Copying a file changes its time too. Only its contents can tell the two apart.
-        if checksum(map_array(origin.descriptor, offset, (shard["m"], n), dtype)) == record["checksum"]:
+        if (
+            checksum(map_array(origin.descriptor, offset, (shard["m"], n), dtype))
+            == record["checksum"]
+        ):
             seconds, nanoseconds = divmod(record["modified"], 10**9)
             warnings.warn(
                 f"{path} has a new modification time, so it was read whole to check it. To open "

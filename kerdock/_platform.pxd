@@ -18,3 +18,4 @@ cdef bint stalls(Probe* probe, const char* row, int64_t size, bint last) noexcep
 cdef void announce(const char* row, int64_t size) noexcept nogil
 cdef bint unchanged(const Stamp* stamp) noexcept nogil
 cdef void* allocate(size_t size) noexcept nogil
+cdef void* address(array) except? NULL

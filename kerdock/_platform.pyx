@@ -4,7 +4,7 @@ import errno
 import fcntl
 import os
 
-from cpython.buffer cimport PyBuffer_FillInfo
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_FillInfo, PyBuffer_Release, PyObject_GetBuffer
 from libc.errno cimport errno as last_error
 from libc.stdint cimport uintptr_t
 from posix.mman cimport (
@@ -76,6 +76,16 @@ cdef void* allocate(size_t size) noexcept nogil:
     """Memory that starts on a cache line, to be released with `free`; NULL if there is none."""
     cdef void* memory = NULL
     return NULL if posix_memalign(&memory, 64, size) else memory
+
+
+cdef void* address(array) except? NULL:
+    """Of a C-ordered array, which the caller must keep alive."""
+    cdef Py_buffer buffer
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &buffer, PyBUF_SIMPLE)
+    PyBuffer_Release(&buffer)
+    return buffer.buf
 
 
 cdef class Mapping:

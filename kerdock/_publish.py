@@ -65,7 +65,9 @@ class Transaction:
     ) -> None:
         self.path = self.folder = path
         self._mode, self._resumable = mode, resumable
-        self._staging = path.parent / f".{path.name[:48]}.{zlib.crc32(os.fsencode(path.name)):08x}.partial"
+        self._staging = (
+            path.parent / f".{path.name[:48]}.{zlib.crc32(os.fsencode(path.name)):08x}.partial"
+        )
         self._found: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -136,7 +138,9 @@ class Transaction:
         """Remove our files that the published manifest, as it is on disk now, does not list."""
         if self.folder == self._staging and not self._holds(self._staging):
             self.folder = self.path  # interrupted just after the rename
-        names = {name: match[1] for name in os.listdir(self.folder) if (match := OURS.fullmatch(name))}
+        names = {
+            name: match[1] for name in os.listdir(self.folder) if (match := OURS.fullmatch(name))
+        }
         keep: set[str] = set()
         if self.folder == self._staging:
             (self.folder / MANIFEST).unlink(missing_ok=True)
@@ -146,7 +150,9 @@ class Transaction:
                 keep = _manifest.file_names([manifest["design"], *manifest["shards"]])
             except StoreError:
                 keep = self._found or set(names)
-        finished = {tag for name, tag in names.items() if self._resumable and name.endswith(".json")}
+        finished = {
+            tag for name, tag in names.items() if self._resumable and name.endswith(".json")
+        }
         doomed = [name for name, tag in names.items() if name not in keep and tag not in finished]
         if doomed and self.folder == self.path:
             sync_folder(self.folder)  # or a crash could bring back a manifest that lists them

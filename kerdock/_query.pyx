@@ -2,6 +2,7 @@
 
 from libc.float cimport FLT_MIN
 from libc.math cimport INFINITY, frexp, isfinite, ldexp
+from libc.stdint cimport int32_t
 from libc.stdlib cimport free
 from libc.string cimport memset
 
@@ -37,7 +38,7 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     query.residual = <float*>take(memory, &used, 4 * d)
     query.spectrum = <float*>take(memory, &used, 4 * d)
     query.sparse = <float*>take(memory, &used, 4 * d)
-    query.found = <int*>take(memory, &used, 4 * d)
+    query.found = <int32_t*>take(memory, &used, 4 * d)
     query.merged = <float*>take(memory, &used, 4 * d * design.pursuit_bases)
     query.rows = <int64_t*>take(memory, &used, 8 * (n + d))  # a last step may pick a whole basis
     query.weights = <float*>take(memory, &used, 4 * (n + d))

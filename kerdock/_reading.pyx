@@ -118,7 +118,7 @@ cdef void read_table(Query* query, const Scan* scan) noexcept nogil:
         query.rows + query.summed, query.weights + query.summed, query.picked - query.summed
     )
     job.restart = query.summed == 0
-    job.sum_low = scan and index.design.rank and not query.low_is_summed
+    job.sum_low = scan != NULL and index.design.rank > 0 and not query.low_is_summed
     job.scan = scan
     query.low_is_summed |= job.sum_low
     query.summed = query.picked
@@ -224,7 +224,7 @@ cdef void matrix_task(void* context, int64_t task, int worker) noexcept nogil:
     cdef const Shard* shard
     cdef Entry* entry = job.entries + task * job.per_task
     cdef Entry* stop = job.entries + min(job.count, (task + 1) * job.per_task)
-    cdef Kind kind
+    cdef Kind kind = INT4
     cdef int64_t count, row, i
     cdef double value
     while entry < stop:

@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from . import _manifest, _origin
-from ._arrayfile import checksum, map_array, opened
+from ._arrayfile import map_array, opened
 from ._checks import StoreError
+from ._checksums import checksum
 from ._contents import Contents, Shard, Summary
 from ._design import Design, Geometry, Layout
 from ._manifest import Record, file_name
@@ -64,6 +66,44 @@ def load(folder: Path) -> Contents:
                 raise
 
 
+def _extends(manifest: Record, older: Record) -> bool:
+    shards = manifest["shards"][: len(older["shards"])]
+    return bool((manifest["design"], shards) == (older["design"], older["shards"]))
+
+
+def load_again(folder: Path, manifest: Record) -> Contents:
+    """The very rows that were open before, though others may have been appended since."""
+    if not _extends(_manifest.read(folder), manifest):
+        raise StoreError(f"the store at {folder} has been replaced since it was opened")
+    return load_view(folder, manifest)
+
+
+def table_of(contents: Contents) -> NDArray[Any]:
+    tables = [shard.arrays["table"] for shard in contents.shards]
+    if len(tables) > 1:
+        if contents.design.geometry.dtype == "int4":
+            codes = np.hstack(
+                [
+                    np.dstack([table & 15, table >> 4]).reshape(len(table), -1)[
+                        :, : len(shard.rows)
+                    ]
+                    for table, shard in zip(tables, contents.shards, strict=True)
+                ]
+            )
+            codes = np.pad(codes, ((0, 0), (0, codes.shape[1] % 2)))
+            tables = [codes[:, ::2] | codes[:, 1::2] << 4]
+        table = np.hstack(tables)
+        table.flags.writeable = False
+        return table
+    if contents.path is None or contents.manifest is None:
+        return tables[0].view()
+    # The file may have been replaced by now, so this describes the map that is already there.
+    table = tables[0].view(np.memmap)
+    table.filename = str(contents.path / file_name(contents.manifest["shards"][0]["tag"], "table"))
+    table.offset, table.mode = table.ctypes.data % 4096, "r"
+    return table
+
+
 def verify_files(folder: Path, record: Record, arrays: Arrays) -> None:
     for role, expected in record["checksums"].items():
         if checksum(arrays[role]) != expected:
@@ -82,11 +122,7 @@ def verify(contents: Contents) -> None:
     folder, manifest = contents.path, contents.manifest
     if folder is None or manifest is None:
         return
-    current = _manifest.read(folder)
-    if (current["design"], current["shards"][: len(contents.shards)]) == (
-        manifest["design"],
-        manifest["shards"],
-    ):
+    if _extends(_manifest.read(folder), manifest):
         contents = load_view(folder, manifest)  # a file may have been cut or replaced since
     verify_design(folder, manifest["design"], contents.design)
     for record, shard in zip(manifest["shards"], contents.shards, strict=True):

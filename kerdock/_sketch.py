@@ -1,0 +1,199 @@
+"""The online half: a sketch answers queries."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _checks, _store
+from ._contents import Contents, Shard
+from ._engine import Engine, QueryError
+from ._estimators import Estimator, settings_of
+from ._hits import Batch, Hits
+from ._manifest import Record
+from ._questions import BY_VALUE, Question, checked_question, explain, require_answerable
+
+By = Literal["magnitude", "value"]
+
+BATCH_CHUNK = 8  # queries that a thread takes at a time; Ctrl-C is heard between chunks
+
+
+class Sketch:
+    """A preprocessed matrix A, from `kerdock.build`, `kerdock.open` or `kerdock.append`.
+
+    Any number of threads may query it at once. It pickles by path, or by value if it has none.
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._open_contents: Contents | None = contents
+        self._engine: Engine | None = None
+        self._shape = contents.shape
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, n), as of A."""
+        return self._shape
+
+    @property
+    def table(self) -> NDArray[Any]:
+        """The stored L x m table, read-only; an `np.memmap` if it is on disk.
+
+        An "int4" table is bytes, with two columns in each. Shards have a table each, and this is
+        then a copy of them side by side.
+        """
+        return _store.table_of(self._contents)
+
+    def apply(
+        self,
+        x: ArrayLike,
+        eps: ArrayLike,
+        *,
+        by: By = "magnitude",
+        estimator: Estimator | None = None,
+        workers: int | None = None,
+    ) -> Any:
+        """The entries y of Ax + bias with |y| >= eps, or with y >= eps if `by` is "value".
+
+        `eps` is one number or m of them. A vector x gives `Hits`. A 2-D x holds a query in each
+        row, and gives a sequence of `Hits` that has `tocsr()`. `workers` never changes a result.
+        """
+        hits = self._quickly(x, eps, 0, by, estimator, workers) if type(eps) is float else None
+        if hits is not None:
+            return hits
+        return self._ask(x, checked_question(self._shape[0], eps, ..., by, estimator), workers)
+
+    def topk(
+        self,
+        x: ArrayLike,
+        k: int,
+        *,
+        by: By = "magnitude",
+        estimator: Estimator | None = None,
+        workers: int | None = None,
+    ) -> Any:
+        """The k largest entries of Ax + bias, best first; otherwise as `apply`."""
+        plain = type(k) is int and 0 <= k <= self._shape[0]
+        hits = self._quickly(x, None, k, by, estimator, workers) if plain else None
+        if hits is not None:
+            return hits
+        return self._ask(x, checked_question(self._shape[0], ..., k, by, estimator), workers)
+
+    def estimate(self, x: ArrayLike, estimator: Estimator) -> NDArray[Any]:
+        """The estimate of Ax + bias, from the table alone. `Greedy` reads n/4 of its rows."""
+        engine, contents = self._started(), self._contents
+        queries = _checks.checked_queries(x, self._shape[1])
+        result = np.empty((*queries.shape[:-1], self._shape[0]), contents.value_type)
+        try:
+            for out, query in zip(np.atleast_2d(result), np.atleast_2d(queries), strict=True):
+                out[:] = engine.estimate(query, settings_of(estimator))
+        except QueryError as error:
+            raise explain(
+                str(error), contents, queries, Question(None, 0, False, estimator)
+            ) from None
+        return result
+
+    def design_vector(self, l: int) -> NDArray[np.float64]:  # noqa: E741
+        """The vector s of length n for which a float table has table[l] == A @ s."""
+        self._started()
+        design = self._contents.design
+        last = design.geometry.basis_count * design.geometry.d - 1
+        return design.vector(_checks.whole(l, "l", 0, last))
+
+    def verify(self) -> None:
+        """Read the whole store; raise `StoreError`, naming the file, if a checksum differs."""
+        _store.verify(self._contents)
+
+    def close(self) -> None:
+        """Let go of the files. Queries that are under way finish, and later ones are refused."""
+        self._open_contents = self._engine = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        contents = self._contents
+        if contents.path is None:
+            return Sketch, (contents.by_value(),)
+        return _reopen, (contents.path, contents.manifest)
+
+    def __repr__(self) -> str:
+        contents = self._open_contents
+        place = "closed" if contents is None else contents.path or "in memory"
+        return "<kerdock.Sketch of {} x {}, {}>".format(*self._shape, place)
+
+    @property
+    def _contents(self) -> Contents:
+        contents = self._open_contents
+        if contents is None:
+            raise ValueError("this sketch is closed")
+        return contents
+
+    @property
+    def _shards(self) -> tuple[Shard, ...]:
+        return self._contents.shards
+
+    def _describe(self) -> dict[str, Any]:
+        return self._contents.describe()
+
+    def _dots(self, x: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]:
+        """Just these entries of Ax + bias: the limit that benchmarks measure against."""
+        return self._started().products(x, rows)
+
+    def _started(self) -> Engine:
+        """The first query reads the design, which opening a store does not."""
+        engine, contents = self._engine, self._contents
+        if engine is None:
+            if contents.path and contents.manifest:
+                _store.verify_design(contents.path, contents.manifest["design"], contents.design)
+            self._engine = engine = Engine(contents)
+            if self._open_contents is None:  # closed meanwhile
+                self._engine = None
+        return engine
+
+    def _quickly(
+        self, x: Any, eps: float | None, k: int, by: Any, estimator: Any, workers: Any
+    ) -> Hits | None:
+        """The usual query, with no time spent on checks. None leaves any other to `_ask`."""
+        engine = self._engine
+        if engine is None or type(by) is not str or by not in BY_VALUE:
+            return None
+        if workers is not None and not (type(workers) is int and workers == 1):
+            return None
+        try:
+            answer = engine.query(x, eps, k, BY_VALUE[by], settings_of(estimator), workers or 0)
+        except QueryError:
+            return None
+        return None if answer is None else Hits(*answer, self._shape[0])
+
+    def _ask(self, x: ArrayLike, question: Question, workers: int | None) -> Hits | Batch:
+        engine, contents, (m, n) = self._started(), self._contents, self._shape
+        queries, threads = _checks.checked_queries(x, n), _checks.thread_count(workers)
+        eps, k, by_value, estimator = question
+
+        def answer(query: NDArray[Any], threads: int) -> Hits:
+            try:
+                found = engine.query(query, eps, k, by_value, settings_of(estimator), threads)
+            except QueryError as error:
+                raise explain(str(error), contents, queries, question) from None
+            assert found
+            return Hits(*found, m)
+
+        if queries.ndim == 1:
+            return answer(queries, threads)
+        require_answerable(question, contents.design.geometry.rotated)
+        if threads == 1 or len(queries) < 2 * threads:
+            return Batch([answer(query, threads) for query in queries], m, contents.value_type)
+        size = min(BATCH_CHUNK, len(queries) // (2 * threads))
+        chunks = (queries[at : at + size] for at in range(0, len(queries), size))
+        with ThreadPoolExecutor(threads) as pool:
+            parts = pool.map(lambda chunk: [answer(query, 1) for query in chunk], chunks)
+            return Batch([hits for part in parts for hits in part], m, contents.value_type)
+
+
+def _reopen(path: Path, manifest: Record) -> Sketch:
+    return Sketch(_store.load_again(path, manifest))

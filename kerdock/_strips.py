@@ -1,0 +1,92 @@
+"""Fills a shard's table in bounded memory, a strip of columns at a time.
+
+A row of A gives a column of the table. So a strip is a run of A's rows, under as many bases as
+memory allows.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _core
+from ._design import TABLE_BITS, Design
+
+Bytes = NDArray[np.uint8]
+
+# Table entries made by one compiled call: few enough for Ctrl-C to be heard soon.
+CALL_ENTRIES = 2**25
+LINE_ROWS = 128  # the rows of A that fill a cache line of a 4-bit table
+
+
+class Target(Protocol):
+    def blank(self, role: str, rows: slice, columns: slice) -> Bytes:
+        """Room for these rows and bytes of an array."""
+
+    def keep(self, role: str, row: int, byte: int, block: Bytes) -> None:
+        """Take back what `blank` gave, filled."""
+
+    def expect(self, stop: int) -> None:
+        """The rows of A before `stop` are about to be read."""
+
+
+def as_bytes(array: NDArray[Any]) -> Bytes:
+    return np.atleast_2d(array).view(np.uint8)
+
+
+def fill_table(
+    design: Design,
+    rows: NDArray[Any],
+    kind: str,
+    measures: NDArray[np.float64],
+    target: Target,
+    workers: int,
+    memory: int,
+) -> Iterator[tuple[slice, float]]:
+    """Write the table, the low-rank part and three `measures` of each row.
+
+    After each short step, yields the rows of A that it read and its share of all the work.
+    """
+    geometry, view = design.geometry, _core.DesignView(design)
+    m, d, bases = len(rows), geometry.d, geometry.basis_count
+    bits, low_size = TABLE_BITS[geometry.dtype], TABLE_BITS[geometry.low_dtype] // 8
+    each = _core.writer_bytes(d, 1)
+    workers = max(1, min(workers, memory // 4 // each))
+    group = max(1, min(bases, 8, memory // 4 // (each * workers)))
+    # Two strips are alive at once: one being filled, one being written.
+    column_bytes = group * d * bits // 8 + geometry.rank * low_size
+    width = max(1, memory // 3 // column_bytes // LINE_ROWS) * LINE_ROWS
+    call = max(workers, CALL_ENTRIES // (LINE_ROWS * d * (group + 2))) * LINE_ROWS
+    # An integer table needs a row's peak over all bases before any of them is rounded.
+    rounds = (False, True) if geometry.quantised and group < bases else (True,)
+
+    for start, storing, first in product(range(0, m, width), rounds, range(0, bases, group)):
+        stop, count = min(m, start + width), min(group, bases - first)
+        columns = slice(start * bits // 8, -(-stop * bits // 8))
+        table = low = None
+        if storing:
+            table = target.blank("table", slice(first * d, (first + count) * d), columns)
+        if storing and geometry.rank and first == 0:
+            low_columns = slice(start * low_size, stop * low_size)
+            low = target.blank("low", slice(0, geometry.rank), low_columns)
+        for at in range(start, stop, call):
+            run = slice(at, min(stop, at + call))
+            target.expect(run.stop)
+            _core.write_table(
+                view,
+                as_bytes(rows[run]),
+                kind,
+                first,
+                count,
+                measures[run],
+                None if table is None else table[:, (at - start) * bits // 8 :],
+                None if low is None else low[:, (at - start) * low_size :],
+                workers,
+            )
+            yield run, (run.stop - at) * count / (m * bases * len(rounds))
+        if low is not None:
+            target.keep("low", 0, start * low_size, low)
+        if table is not None:
+            target.keep("table", first * d, columns.start, table)
