@@ -1,0 +1,1 @@
+"""For `cimport` only: capi.pxd declares its functions, and Python sees none of them."""
