@@ -9,8 +9,9 @@ new_enough() {
 make_venv() {
     for python in ${PYTHON:-python3 python3.14 python3.13 python3.12 python3.11}; do
         if new_enough "$python"; then
-            "$python" -m venv --clear .venv
-            return
+            "$python" -m venv .venv && echo "$PWD" >.venv/place && return
+            rm -rf .venv
+            return 1
         fi
     done
     echo "kerdock needs Python 3.11 or later: set PYTHON to one" >&2
@@ -27,10 +28,14 @@ fingerprint() {
 
 set_up() {
     cd "$(dirname "$0")/.."
-    # A venv holds its own path, and so does not survive a move.
-    if [ "$(cat .venv/place 2>/dev/null)" != "$PWD" ] || ! new_enough .venv/bin/python; then
-        make_venv
-        echo "$PWD" >.venv/place
+    # A venv holds its own path, and so does not survive a move. One not made here is left alone.
+    if [ -f .venv/place ] && [ "$(cat .venv/place)" != "$PWD" ]; then
+        rm -rf .venv
+    fi
+    [ -e .venv ] || make_venv
+    if ! new_enough .venv/bin/python; then
+        echo "$PWD/.venv has no working Python 3.11 or later: remove it and try again" >&2
+        return 1
     fi
     PATH="$PWD/.venv/bin:$PATH"
     stamp=".venv/installed$1"
