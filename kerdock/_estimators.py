@@ -65,10 +65,12 @@ class MedianOfMeans:
         `eps` is then found with probability 1 - `eta`. For longer queries, divide both `eps` and
         `delta` by their norm.
         """
+        contents = getattr(sketch, "_contents", None)
+        if contents is None:
+            raise TypeError(f"sketch must be a Sketch, not {type(sketch).__name__}")
         eps, delta = _checks.real(eps, "eps"), _checks.real(delta, "delta")
         if not 0 <= delta < eps:
             raise ValueError(f"the theorem needs 0 <= delta < eps, not delta={delta}, eps={eps}")
-        contents = sketch._contents
         geometry, m = contents.design.geometry, contents.shape[0]
         norm = max(shard.summary.max_norm for shard in contents.shards)
         batches = math.ceil(2 * (math.log(m) - math.log(_checks.probability(eta, "eta"))))

@@ -1,5 +1,7 @@
 """The mathematics in slow, obvious NumPy, and the one comparison of answers with the product."""
 
+from functools import cache
+
 import numpy as np
 from scipy.linalg import hadamard
 
@@ -42,6 +44,7 @@ def kerdock_matrix(s, k):
     return np.array([[form(b, linear_map(*c)) for c in basis] for b in basis])
 
 
+@cache
 def sign_vectors(d):
     """Row s is (-1)^Q(u) for the quadratic form Q of M_s."""
     k = d.bit_length() - 1
