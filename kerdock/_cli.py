@@ -15,7 +15,7 @@ import kerdock
 from ._bench import Question, bench
 from ._demo import demo
 from ._files import open_matrix
-from ._streams import output, read_per_row, read_queries, write_hits
+from ._streams import output, read_per_row, read_queries, read_samples, write_hits
 
 _FORMATS = "a .npy, .npz, .safetensors or text file"
 
@@ -71,7 +71,7 @@ def _build(args: argparse.Namespace) -> None:
         rotate=not args.no_rotate,
         rank=args.rank,
         bias=args.bias and read_per_row(args.bias, args.bias_key),
-        queries=args.queries and open_matrix(args.queries, args.queries_key, vector=True),
+        queries=args.queries and read_samples(args.queries, args.queries_key),
         copy=not args.no_copy,
         seed=args.seed,
         workers=args.workers,

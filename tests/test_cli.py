@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import kerdock
-from kerdock import _bench, _cli
+from kerdock import _bench, _cli, _streams
 from kerdock._cli import main
 
 M, N = 200, 64
@@ -127,6 +127,16 @@ def test_build_options_reach_the_store(run):
     twin = kerdock.build(A, bases=3, dtype="int8", rank=2, queries=X, seed=7, memory=3 << 19)
     np.testing.assert_array_equal(kerdock.open("store").table, twin.table)
     check(run("apply store x.npy --eps 0.4"))
+
+
+def test_a_long_file_of_sample_queries_is_thinned_evenly(run, fail, monkeypatch):
+    monkeypatch.setattr(_streams, "_SAMPLES", 30)
+    monkeypatch.setattr(_streams, "_MEMORY", 8 * 10 * A[0].nbytes)
+    run("build a.npy tuned --rank 2 --queries a.npy")
+    twin = kerdock.build(A, rank=2, queries=A[::7])
+    np.testing.assert_array_equal(kerdock.open("tuned").table, twin.table)
+    np.save("bad.npy", np.vstack([A, X * np.nan]))
+    assert "bad.npy has nan in row 200" in fail("build a.npy new --queries bad.npy")
 
 
 def test_the_papers_algorithm(run, fail):

@@ -264,8 +264,9 @@ def test_what_is_not_real_numbers_is_refused_by_name(tmp_path, sketch, case):
     assert not (tmp_path / "store").exists()
     with pytest.raises(error, match=rf"\bx .*{message}"):
         sketch.apply(spoil(X[0]), EPS)
-    with pytest.raises(error, match=rf"\bbias .*{message}"):
-        kerdock.build(A, bias=spoil(A[:, 0]))
+    if case != "None":  # which means no bias
+        with pytest.raises(error, match=rf"\bbias .*{message}"):
+            kerdock.build(A, bias=spoil(A[:, 0]))
 
 
 @pytest.mark.parametrize("shape", [(), (5,), (2, 3, 4)])
