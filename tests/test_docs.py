@@ -91,7 +91,7 @@ def broken_links(page):
     return broken
 
 
-@pytest.mark.parametrize("page", filter(blocks_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks_of, PAGES)], ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path):
     blocks = runnable = blocks_of(page)
     with_model = [i for i, (_, _, code) in enumerate(blocks) if NEEDS_MODEL.search(code)]
