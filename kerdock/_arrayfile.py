@@ -57,7 +57,8 @@ def opened(
         # The header is compared, not parsed. How it is padded differs between NumPy versions.
         start, ours = os.pread(descriptor, 256, 0), _header(shape, dtype)
         offset = 10 + int.from_bytes(start[8:10], "little")
-        if start[:8] != ours[:8] or start[10:offset].rstrip() != ours[10:].rstrip() or offset % 64:
+        text = ours[10:].rstrip().ljust(offset - 11) + b"\n"
+        if start[:8] != ours[:8] or start[10:offset] != text or offset % 64:
             raise StoreError(f"{path} is damaged: it does not start as a {dtype} array of {shape}")
         size, found = offset + math.prod(shape) * dtype.itemsize + TRAILER, os.fstat(descriptor)
         if found.st_size != size:

@@ -26,7 +26,7 @@ def build(
     rotate: bool = True,
     rank: int | None = None,
     bias: ArrayLike | None = None,
-    queries: ArrayLike | None = None,
+    queries: Any = None,
     copy: bool = True,
     seed: int = 0,
     workers: int | None = None,
@@ -46,7 +46,7 @@ def build(
     rotate : put a seeded rotation before the design, which `Greedy` needs
     rank : the number of directions that are computed rather than estimated; None picks what pays
     bias : m numbers to add to Ax
-    queries : sample queries as rows, which help to choose those directions
+    queries : sample queries as rows, in any form that A may have; they help to choose those
     copy : False serves the rows from A's own row-major file, and notices if that changes
     seed : for the rotation, the bases and the rounding
     workers : threads; None is every core, and a negative number counts back from there

@@ -69,7 +69,9 @@ def thread_count(workers: Any) -> int:
     return min(count if count > 0 else cpu_count() + 1 + count, MAX_WORKERS)
 
 
-def require_finite(values: NDArray[Any], name: str, first_row: int = 0) -> None:
+def require_finite(
+    values: NDArray[Any], name: str, first_row: int = 0, first_column: int = 0
+) -> None:
     """Name the first NaN or infinity of a scalar, a vector or a block of rows."""
     finite = np.isfinite(values)
     if finite.all():
@@ -77,7 +79,7 @@ def require_finite(values: NDArray[Any], name: str, first_row: int = 0) -> None:
     at = np.unravel_index(finite.argmin(), values.shape)
     place = f" at position {at[0]}" if values.ndim == 1 else ""
     if values.ndim == 2:
-        place = f" in row {first_row + at[0]}, column {at[1]}"
+        place = f" in row {first_row + at[0]}, column {first_column + at[1]}"
     raise ValueError(f"{name} has {values[at]}{place}; NaN and infinity are not allowed")
 
 
@@ -114,9 +116,13 @@ def require_thresholds(eps: float | NDArray[np.float64], by_value: bool) -> None
 def checked_queries(x: Any, n: int, name: str = "x") -> NDArray[Any]:
     """A vector of length n, or a 2-D array with one in each row."""
     values = as_floats(x, name)
-    if values.ndim not in (1, 2) or values.shape[-1] != n:
+    require_query_shape(values.shape, n, name)
+    return values
+
+
+def require_query_shape(shape: tuple[int, ...], n: int, name: str) -> None:
+    if len(shape) not in (1, 2) or shape[-1] != n:
         raise ValueError(
             f"{name} must have length {n}, as the rows of A do, or one such vector in each row; "
-            f"it has shape {values.shape}"
+            f"it has shape {shape}"
         )
-    return values

@@ -34,6 +34,10 @@ class Origin:
         self.path, self.descriptor = path, descriptor
         self.size, self.modified = status.st_size, status.st_mtime_ns
 
+    def has_changed(self) -> bool:
+        status = os.fstat(self.descriptor)
+        return (status.st_size, status.st_mtime_ns) != (self.size, self.modified)
+
 
 @dataclass(frozen=True, eq=False)
 class Shard:

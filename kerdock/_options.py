@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _checks
+from ._contents import floats_of
 from ._design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
-from ._lowrank import find_directions
-from ._sources import KINDS, as_floats
+from ._lowrank import find_directions, sample_size
+from ._sources import KINDS, as_source
 
 DEFAULT_MEMORY = 512 * 2**20
 
@@ -23,9 +24,10 @@ DEFAULT_MEMORY = 512 * 2**20
 class Options:
     geometry: Geometry  # of rank 0 if `rank` is yet to be chosen
     rank: int | None
-    queries: NDArray[Any] | None
+    queries: NDArray[Any] | None  # a sample of those given
     seed: int
     memory: int
+    query_count: int = 0
 
     def design_for(self, rows: NDArray[Any], kind: str, m: int) -> Design:
         """The design for a matrix of m rows, of which `rows` are all or a sample."""
@@ -33,8 +35,7 @@ class Options:
             rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
         )
         geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))
-        count = 0 if self.queries is None else len(self.queries)
-        return Design.draw(geometry, low_rank, count, self.seed)
+        return Design.draw(geometry, low_rank, self.query_count, self.seed)
 
 
 def require_limits(m: int, n: int) -> None:
@@ -62,6 +63,26 @@ def _default_bases(m: int, n: int) -> int:
     return max(1, min(4 if m >= 8 * d else 2, fitting, kerdock_dimension(n) // 2))
 
 
+def _sampled_queries(queries: Any, n: int, seed: int, memory: int) -> tuple[NDArray[Any], int]:
+    """As many queries as the choice of directions can use, and the number of them all."""
+    shape = getattr(queries, "shape", ())
+    if not isinstance(queries, str | os.PathLike) and (len(shape) != 2 or shape[0] == 0):
+        queries = np.atleast_2d(_checks.checked_queries(queries, n, "queries"))
+        if not len(queries):
+            return queries, 0
+    source = as_source(queries, "queries")
+    _checks.require_query_shape(source.shape, n, "queries")
+    total, rng = source.shape[0], np.random.default_rng([seed, 3])
+    picks = np.sort(rng.choice(total, min(total, sample_size(n, memory)), replace=False))
+    sample = np.empty((len(picks), n))
+    for row, column, tile in source.tiles(memory // 4):  # a tile may grow eightfold as float64
+        values = floats_of(tile, source.kind, np.float64)
+        _checks.require_finite(values, "queries", row, column)
+        among = slice(*np.searchsorted(picks, [row, row + len(tile)]))
+        sample[among, column : column + tile.shape[1]] = values[picks[among] - row]
+    return sample, total
+
+
 def checked_options(
     shape: tuple[int, int],
     *,
@@ -87,20 +108,11 @@ def checked_options(
         rank = _checks.whole(rank, "rank", 0, n)
     elif whole or not rotate:
         rank = 0
-    if queries is not None:
-        queries = np.atleast_2d(
-            _checks.checked_queries(as_floats(queries, "queries"), n, "queries")
-        )
-        for start in range(0, len(queries), 1024):
-            _checks.require_finite(queries[start : start + 1024], "queries", start)
     name = ("float32" if whole else "int4") if dtype is None else _table_dtype(dtype)
-    return Options(
-        Geometry(n, count, name, rotate, rank or 0),
-        rank,
-        queries,
-        _checks.whole(seed, "seed", 0),
-        DEFAULT_MEMORY if memory is None else _checks.whole(memory, "memory", 1),
-    )
+    seed = _checks.whole(seed, "seed", 0)
+    memory = DEFAULT_MEMORY if memory is None else _checks.whole(memory, "memory", 1)
+    sample, total = (None, 0) if queries is None else _sampled_queries(queries, n, seed, memory)
+    return Options(Geometry(n, count, name, rotate, rank or 0), rank, sample, seed, memory, total)
 
 
 def _size(count: int) -> str:

@@ -24,6 +24,11 @@ def changed(path: Path) -> StoreError:
     )
 
 
+def require_unchanged(origin: Origin | None) -> None:
+    if origin and origin.has_changed():
+        raise changed(origin.path)
+
+
 def _sample_checksum(origin: Origin, offset: int, size: int) -> int:
     """Of the first and last kilobyte of the rows."""
     length = min(size, 1024)
@@ -45,8 +50,7 @@ def refer_to(source: Source) -> tuple[Origin, NDArray[Any]]:
 
 
 def describe(origin: Origin, offset: int, size: int, total: int, store: Path) -> Record:
-    status = os.fstat(origin.descriptor)
-    if (status.st_size, status.st_mtime_ns) != (origin.size, origin.modified):
+    if origin.has_changed():
         raise ValueError(f"{origin.path} changed during the build; build again once it is written")
     return {
         "path": str(origin.path),

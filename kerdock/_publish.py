@@ -68,7 +68,7 @@ class Transaction:
         self._staging = (
             path.parent / f".{path.name[:48]}.{zlib.crc32(os.fsencode(path.name)):08x}.partial"
         )
-        self._found: set[str] = set()
+        self._found: set[str] = set()  # the files that were there on entry
 
     def __enter__(self) -> Self:
         while not self._lock():
@@ -95,7 +95,11 @@ class Transaction:
             _manifest.read(self.path)
         elif not os.path.lexists(self.path):
             self.folder = self._staging
-            self.folder.mkdir(parents=True, exist_ok=True)
+            for parent in reversed(self.path.parents):
+                if not parent.exists():
+                    parent.mkdir(exist_ok=True)
+                    sync_folder(parent.parent)
+            self.folder.mkdir(exist_ok=True)
         elif self._mode == "create":
             raise FileExistsError(
                 errno.EEXIST, "path exists; overwrite=True replaces a store", str(self.path)
@@ -148,8 +152,12 @@ class Transaction:
             try:
                 manifest = _manifest.read(self.folder)
                 keep = _manifest.file_names([manifest["design"], *manifest["shards"]])
-            except StoreError:
-                keep = self._found or set(names)
+            except StoreError as error:
+                # A damaged manifest is the one that was found. One that cannot be read may be ours.
+                if not isinstance(error.__cause__, OSError):
+                    keep = self._found or set(names)
+                elif not isinstance(error.__cause__, FileNotFoundError):
+                    return
         finished = {
             tag for name, tag in names.items() if self._resumable and name.endswith(".json")
         }

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks, _store
+from . import _checks, _origin, _store
 from ._contents import Contents, Shard
 from ._engine import Engine, QueryError
 from ._estimators import Estimator, settings_of
@@ -118,6 +118,7 @@ class Sketch:
     def __reduce__(self) -> tuple[Any, ...]:
         contents = self._contents
         if contents.path is None:
+            _origin.require_unchanged(contents.shards[0].origin)
             return Sketch, (contents.by_value(),)
         return _reopen, (contents.path, contents.manifest)
 

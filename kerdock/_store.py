@@ -96,7 +96,9 @@ def table_of(contents: Contents) -> NDArray[Any]:
         table.flags.writeable = False
         return table
     if contents.path is None or contents.manifest is None:
-        return tables[0].view()
+        table = tables[0].view()
+        table.flags.writeable = False  # an unpickled array is writable
+        return table
     # The file may have been replaced by now, so this describes the map that is already there.
     table = tables[0].view(np.memmap)
     table.filename = str(contents.path / file_name(contents.manifest["shards"][0]["tag"], "table"))
@@ -120,6 +122,7 @@ def verify_design(folder: Path, record: Record, design: Design) -> None:
 
 def verify(contents: Contents) -> None:
     folder, manifest = contents.path, contents.manifest
+    _origin.require_unchanged(contents.shards[0].origin)
     if folder is None or manifest is None:
         return
     if _extends(_manifest.read(folder), manifest):

@@ -18,7 +18,7 @@ Bytes = NDArray[np.uint8]
 
 # Table entries made by one compiled call: few enough for Ctrl-C to be heard soon.
 CALL_ENTRIES = 2**25
-LINE_ROWS = 128  # the rows of A that fill a cache line of a 4-bit table
+LINE_BITS = 512  # a thread fills one cache line of each table row at a time
 
 
 class Target(Protocol):
@@ -57,8 +57,9 @@ def fill_table(
     group = max(1, min(bases, 8, memory // 4 // (each * workers)))
     # Two strips are alive at once: one being filled, one being written.
     column_bytes = group * d * bits // 8 + geometry.rank * low_size
-    width = max(1, memory // 3 // column_bytes // LINE_ROWS) * LINE_ROWS
-    call = max(workers, CALL_ENTRIES // (LINE_ROWS * d * (group + 2))) * LINE_ROWS
+    line = LINE_BITS // bits
+    width = max(1, memory // 3 // column_bytes // line) * line
+    call = max(workers, CALL_ENTRIES // (line * d * (group + 2))) * line
     # An integer table needs a row's peak over all bases before any of them is rounded.
     rounds = (False, True) if geometry.quantised and group < bases else (True,)
 
