@@ -81,9 +81,10 @@ def mix_of_rows(A, weights, seed=0):
 def product(A, x, bias=None):
     """Ax + bias in float64, and how far each entry may be off at the precision of a result."""
     precision = np.finfo(np.float64 if A.dtype == np.float64 else np.float32).eps
-    A, x = np.asarray(A, np.float64), np.asarray(x, np.float64)
+    A, x = np.array(A, np.float64), np.asarray(x, np.float64)
     bias = np.zeros(len(A)) if bias is None else np.asarray(bias, np.float64)
-    return A @ x + bias, 8 * float(precision) * (abs(A) @ abs(x) + abs(bias))
+    y = A @ x + bias
+    return y, 8 * float(precision) * (np.abs(A, out=A) @ abs(x) + abs(bias))
 
 
 def assert_answer(hits, A, x, *, eps=None, k=None, by="magnitude", bias=None):

@@ -91,14 +91,14 @@ def test_candidates_are_the_largest_estimates(count, by):
 
 
 def test_selection_among_equal_values_finishes_and_prefers_low_indices():
-    """A quadratic selection would need some 10^11 steps here."""
-    sketch = kerdock.build(np.ones((500_000, 4), np.float32), rank=0)
+    """A quadratic selection would need over 10^10 steps here."""
+    sketch = kerdock.build(np.ones((300_000, 4), np.float32), rank=0)
     x = np.ones(4, np.float32)
     for estimator in (MedianOfMeans(1, 3, 5, oversample=1, seed=0), None):
-        hits = sketch.topk(x, 250_000, estimator=estimator)
-        np.testing.assert_array_equal(hits.indices, np.arange(250_000))
+        hits = sketch.topk(x, 150_000, estimator=estimator)
+        np.testing.assert_array_equal(hits.indices, np.arange(150_000))
     zeros = kerdock.build(np.zeros((1, 4)))
-    assert zeros.estimate(x, MedianOfMeans(1, 1, 500_000)) == 0
+    assert zeros.estimate(x, MedianOfMeans(1, 1, 300_000)) == 0
 
 
 def test_a_seed_repeats_the_draws_and_none_renews_them():

@@ -1,0 +1,69 @@
+"""Neither the number of threads nor the working memory changes a result."""
+
+import numpy as np
+import oracle
+import pytest
+from oracle import assert_answer, assert_same, assert_sketched
+
+import kerdock
+
+
+def assert_same_arrays(first, second):
+    for part in (lambda sketch: sketch._shards[0], lambda sketch: sketch._contents.design):
+        assert part(first).arrays.keys() == part(second).arrays.keys()
+        for name, array in part(first).arrays.items():
+            np.testing.assert_array_equal(array, part(second).arrays[name], err_msg=name)
+
+
+@pytest.mark.parametrize("dtype", ["int4", "int8", "float32", "float64"])
+@pytest.mark.parametrize("rank", [0, 3])
+def test_builds_with_any_workers(dtype, rank):
+    A = oracle.unit_rows(1001, 100)
+    first = kerdock.build(A, dtype=dtype, rank=rank, workers=1)
+    for workers in (2, 7, -1):
+        assert_same_arrays(kerdock.build(A, dtype=dtype, rank=rank, workers=workers), first)
+
+
+@pytest.mark.parametrize("dtype", ["int4", "int8", "float32"])
+@pytest.mark.parametrize(("n", "bases", "rank"), [(100, 11, 0), (16, "all", 0), (100, 2, 3)])
+def test_builds_with_any_memory(dtype, n, bases, rank):
+    A, options = oracle.unit_rows(601, n), {"dtype": dtype, "bases": bases, "rank": rank}
+    first = kerdock.build(A, **options)
+    for memory in (1, 200_000, 2_000_000):
+        assert_same_arrays(kerdock.build(A, memory=memory, **options), first)
+
+
+@pytest.fixture(scope="module")
+def large():
+    """Large enough for one query to be shared among threads."""
+    A = oracle.unit_rows(50_001, 128)
+    bias = np.linspace(0, 0.05, len(A))
+    return A, bias, kerdock.build(A, bias=bias, rank=2)
+
+
+@pytest.mark.parametrize(
+    ("question", "dense"),
+    [({"eps": 0.7}, False), ({"k": 2}, False), ({"eps": 0.01}, True), ({"k": 30_000}, True)],
+)
+def test_one_large_query(large, question, dense):
+    A, bias, sketch = large
+    x, (bar,) = oracle.mix_of_rows(A, [1, -1]), question.values()
+    ask = sketch.topk if "k" in question else sketch.apply
+    first = ask(x, bar, workers=1)
+    assert_answer(first, A, x, bias=bias, **question)
+    assert first.stats.dense == dense
+    for workers in (2, 5, -1, None):
+        assert_same(ask(x, bar, workers=workers), first)
+
+
+@pytest.mark.parametrize("estimator", [None, kerdock.MedianOfMeans(200, 100, 3, seed=0)])
+@pytest.mark.parametrize("count", [1, 5, 37])
+def test_batches(large, estimator, count):
+    A, _, sketch = large
+    first = sketch.apply(A[:count], 0.8, estimator=estimator, workers=1)
+    for workers in (2, 5):
+        batch = sketch.apply(A[:count], 0.8, estimator=estimator, workers=workers)
+        for row, (hits, expected) in enumerate(zip(batch, first, strict=True)):
+            assert_same(hits, expected)
+            assert_sketched(hits, len(A))
+            assert row in hits.indices
