@@ -13,7 +13,7 @@ SCALES = [
     (dtype, extreme**of_a, extreme**of_x)
     for dtype, extreme in [(np.float32, 1e18), (np.float64, 1e150)]
     for of_a, of_x in [(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1), (1, 1)]
-] + [(np.float64, 1e-150, 1e-150), (np.float32, 1e-18, 1e-15)]
+] + [(np.float64, 1e-150, 1e-150), (np.float32, 1e-18, 1e-18)]
 
 
 @pytest.mark.parametrize(("dtype", "a_scale", "x_scale"), SCALES)
