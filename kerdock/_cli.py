@@ -15,7 +15,7 @@ import kerdock
 from ._bench import Question, bench
 from ._demo import demo
 from ._files import open_matrix
-from ._streams import output, read_per_row, read_queries, read_samples, write_hits
+from ._streams import output, read_per_row, read_queries, write_hits
 
 _FORMATS = "a .npy, .npz, .safetensors or text file"
 
@@ -57,8 +57,12 @@ def _one_line(error: Exception) -> str:
         ("overwrite=True", "--overwrite"),
         ("copy=False", "--no-copy"),
         ("rotate=False", "--no-rotate"),
+        ("estimator=kerdock.MedianOfMeans(sparsity, batch_size, batches)", "--median-of-means"),
+        ("bases=None, dtype=None", "--bases and --dtype"),
+        (", dtype=None", " and the default --dtype"),
     ]:
         message = message.replace(argument, option)
+    message = re.sub(r'(?<= )(bases|by|dtype)="?(\w+)"?', r"--\1 \2", message)
     return " ".join(message.splitlines())
 
 
@@ -71,7 +75,7 @@ def _build(args: argparse.Namespace) -> None:
         rotate=not args.no_rotate,
         rank=args.rank,
         bias=args.bias and read_per_row(args.bias, args.bias_key),
-        queries=args.queries and read_samples(args.queries, args.queries_key),
+        queries=args.queries and open_matrix(args.queries, args.queries_key, vector=True),
         copy=not args.no_copy,
         seed=args.seed,
         workers=args.workers,

@@ -12,14 +12,12 @@ from typing import Any, TextIO, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ._checks import require_finite
 from ._files import EmptyMatrixError, open_matrix
 from ._numbers import BFLOAT16, as_floats
 from ._text import read_rows
 from ._tiles import Source
 
 _MEMORY = 64 << 20
-_SAMPLES = 8192  # more than a build looks at
 
 
 def _float_rows(source: Source) -> Iterator[NDArray[Any]]:
@@ -33,17 +31,6 @@ def read_per_row(path: str, key: str | None) -> NDArray[Any]:
     if min(source.shape) > 1:
         raise ValueError(f"{path} must hold one number per row of A, but has shape {source.shape}")
     return np.concatenate(list(_float_rows(source))).ravel()
-
-
-def read_samples(path: str, key: str | None) -> NDArray[Any]:
-    """Sample queries: the rows of a file, or evenly spaced ones if it has very many."""
-    source = open_matrix(path, key, vector=True)
-    step, first, kept = -(-source.shape[0] // _SAMPLES), 0, []
-    for block in _float_rows(source):
-        require_finite(block, path, first)
-        kept.append(block[-first % step :: step].copy())
-        first += len(block)
-    return np.concatenate(kept)
 
 
 def read_queries(

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import kerdock
-from kerdock import _bench, _cli, _streams
+from kerdock import _bench, _cli
 from kerdock._cli import main
 
 M, N = 200, 64
@@ -129,20 +129,10 @@ def test_build_options_reach_the_store(run):
     check(run("apply store x.npy --eps 0.4"))
 
 
-def test_a_long_file_of_sample_queries_is_thinned_evenly(run, fail, monkeypatch):
-    monkeypatch.setattr(_streams, "_SAMPLES", 30)
-    monkeypatch.setattr(_streams, "_MEMORY", 8 * 10 * A[0].nbytes)
-    run("build a.npy tuned --rank 2 --queries a.npy")
-    twin = kerdock.build(A, rank=2, queries=A[::7])
-    np.testing.assert_array_equal(kerdock.open("tuned").table, twin.table)
-    np.save("bad.npy", np.vstack([A, X * np.nan]))
-    assert "bad.npy has nan in row 200" in fail("build a.npy new --queries bad.npy")
-
-
 def test_the_papers_algorithm(run, fail):
     run("build a.npy paper --bases all --no-rotate")
     check(run("apply paper x.npy --eps 0.4 --median-of-means 20 200 3"))
-    assert "rotat" in fail("apply paper x.npy --eps 0.4")
+    assert "--no-rotate, or pass --median-of-means" in fail("apply paper x.npy --eps 0.4")
 
 
 @pytest.mark.parametrize("form", ["npz", "deflated.npz", "safetensors"])
@@ -286,7 +276,8 @@ def test_info_verify_and_version(run, fail):
         ("build a.npy new --bias a.npy", 1, "one number per row"),
         ("info absent", 1, "absent"),
         ("apply store x.npy --eps 0,4", 1, "a number or a file"),
-        ("apply store x.npy --eps 0", 1, "eps"),
+        ("apply store x.npy --eps 0", 1, "--by value takes"),
+        ("build a.npy new --bases 99", 1, "use --bases all"),
         ("apply store x.npy --top-k -1", 1, "-1"),
         ("apply store x.npy --eps 1 --transpose", 1, "length 3, but A has 64 columns; if"),
         ("apply store - --eps 1 --transpose", 1, "standard input"),
