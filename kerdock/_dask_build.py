@@ -12,7 +12,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +83,7 @@ def build(
         require_room(options.geometry, max(1, m - kept), source.kind, True, folder)
         if design is None:
             [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
-        tasks = [_task(Job.write, lazy_job, design, block) for block in blocks]
+        tasks = [_task(Job.write, lazy_job, design, *block) for block in blocks]
         transaction.commit(design, _run(client, tasks, progress))
         return Sketch(_store.load(store))
 
@@ -107,16 +107,14 @@ class Job:
         design = self.options.design_for(rows, rows.dtype.name, m)
         return self._finish(write_design(self.folder, self._new_tag(self.design_digest()), design))
 
-    def fingerprint(self, block: Block) -> str:
-        first, rows, bias = block
+    def fingerprint(self, first: int, rows: Any, bias: Any) -> str:
         source = as_source(rows)
         tiles = (tile for _, _, tile in source.tiles(self.options.memory))
         bias_digest = _digest("bias", [] if bias is None else [as_floats(bias, "bias")])
         return _digest((first, source.shape, source.kind, bias_digest), tiles)
 
-    def write(self, design: Record, block: Block) -> Record:
-        first, rows, bias = block
-        digest = _digest((design["tag"], self.fingerprint(block)))
+    def write(self, design: Record, first: int, rows: Any, bias: Any) -> Record:
+        digest = _digest((design["tag"], self.fingerprint(first, rows, bias)))
         if record := self.finished.get(digest):
             with suppress(StoreError):
                 shard = _store.load_shard(self.folder, _manifest.geometry_of(design), record)
@@ -154,14 +152,15 @@ def _digest(facts: object, arrays: Iterable[Any] = ()) -> str:
 
 
 def _blocks(A: da.Array, bias: Any) -> list[Block]:
-    if not (isinstance(bias, da.Array) and bias.shape == A.shape[:1]):
+    heights = A.chunks[0]
+    firsts = list(accumulate(map(int, heights[:-1]), initial=0))
+    if isinstance(bias, da.Array) and bias.shape == A.shape[:1]:
+        biases = bias.rechunk((heights,)).to_delayed()
+    else:
         bias = _checks.checked_bias(bias, A.shape[0])
-    spans = pairwise(accumulate(map(int, A.chunks[0]), initial=0))
-    return [
-        (first, rows, None if bias is None else bias[first:stop])
-        for (first, stop), rows in zip(spans, A.rechunk({1: -1}).to_delayed()[:, 0], strict=True)
-        if stop > first
-    ]
+        biases = [None] * len(heights) if bias is None else np.split(bias, firsts[1:])
+    blocks = zip(firsts, A.rechunk({1: -1}).to_delayed()[:, 0], biases, strict=True)
+    return list(compress(blocks, heights))  # Dask allows empty blocks
 
 
 def _sample(A: da.Array, memory: int) -> list[Any]:
@@ -207,7 +206,7 @@ def _reusable_design(
     order = np.random.default_rng(0).permutation(len(blocks))
     # The first block or two usually settle it, so they are read in waves that double.
     for wave in np.split(order, 2 ** np.arange((len(blocks) - 1).bit_length())):
-        prints = _run(client, [_task(Job.fingerprint, lazy_job, blocks[i]) for i in wave])
+        prints = _run(client, [_task(Job.fingerprint, lazy_job, *blocks[i]) for i in wave])
         for design in designs:
             if any(_digest((design["tag"], found)) in job.finished for found in prints):
                 return design
@@ -215,6 +214,7 @@ def _reusable_design(
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Pass a block unpacked: for one inside a tuple, Dask walks the whole array's graph."""
     return delayed(function, pure=False)(*arguments)
 
 

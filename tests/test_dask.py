@@ -143,7 +143,8 @@ def test_a_shard_for_each_row_block(client, lazy, store):
 
 @pytest.mark.parametrize("dtype", [np.float16, np.float64])
 def test_rows_keep_their_type_and_the_bias_may_be_lazy(client, lazy, store, dtype):
-    sketch = on_dask.build(lazy(A.astype(dtype)), store, bias=da.from_array(BIAS, chunks=777))
+    blocks = lazy(A.astype(dtype), (0, 1000, 0, 2000))
+    sketch = on_dask.build(blocks, store, bias=da.from_array(BIAS, chunks=777))
     assert sketch._describe()["row_dtype"] == np.dtype(dtype).name
     holds(store, A.astype(dtype), BIAS)
 
