@@ -22,7 +22,7 @@ def fwht(
     `out` must have that type and the shape of `a`, and may be `a` itself.
     """
     if axis == -1 and not normalize and out is a and _core.fwht_in_place(a):
-        return a  # type: ignore[return-value]
+        return a
     values = as_floats(a, "a")
     moved = np.moveaxis(values, axis, -1)
     d = moved.shape[-1]
