@@ -21,6 +21,7 @@ DIRECTIVES = {
     "cdivision": True,
     "cpow": True,
     "auto_pickle": False,
+    "binding": False,  # plain builtin functions are less code to compile
 }
 
 
