@@ -99,8 +99,7 @@ class DiskTarget:
 
     def keep(self, role: str, row: int, byte: int, block: Bytes) -> None:
         self._writer.wait()
-        held = [block]  # the helper keeps a job's arguments a little past its end
-        self._writer.submit(lambda: self.put(role, row, byte, held.pop()))
+        self._writer.submit(self.put, role, row, byte, block)
 
     def expect(self, stop: int) -> None:
         """Taking the rows' checksum, a little ahead of their use, also gets them from the disk."""

@@ -1,0 +1,78 @@
+"""Small problems and comparisons that the tests of stores share."""
+
+import json
+import multiprocessing
+import zlib
+
+import numpy as np
+
+FORK = multiprocessing.get_context("fork")
+EPS = 0.75
+
+
+def unit_rows(m=1500, n=128, seed=0):
+    """At the default size, a query for one of the rows is answered from the table."""
+    A = np.random.default_rng(seed).standard_normal((m, n), np.float32)
+    return A / np.linalg.norm(A, axis=1, keepdims=True)
+
+
+def assert_answers(sketch, A):
+    assert sketch.shape == A.shape
+    for x in A[[0, len(A) // 2, -1]]:
+        product = A @ x
+        hits = sketch.apply(x, EPS)
+        np.testing.assert_array_equal(hits.indices, np.flatnonzero(abs(product) >= EPS))
+        np.testing.assert_allclose(hits.values, product[hits.indices], rtol=1e-5)
+
+
+def as_lists(hits):
+    return hits.indices.tolist(), hits.values.tolist(), hits.stats
+
+
+def files_of(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def rewrite(path, content):
+    """As a new file: some file systems wait for the disk when one is truncated and written."""
+    path.unlink()
+    path.write_bytes(content)
+
+
+def read_manifest(store):
+    return json.loads((store / "manifest.json").read_text())
+
+
+def write_manifest(store, manifest):
+    """With a checksum that fits, whatever the manifest says."""
+    body = {key: value for key, value in manifest.items() if key != "checksum"}
+    total = zlib.crc32(json.dumps(body, sort_keys=True, separators=(",", ":")).encode())
+    rewrite(store / "manifest.json", json.dumps({**body, "checksum": total}).encode())
+
+
+def listed_files(store):
+    manifest = read_manifest(store)
+    records = [manifest["design"], *manifest["shards"]]
+    names = {f"kerdock-{item['tag']}-{role}.npy" for item in records for role in item["checksums"]}
+    return names | {"manifest.json"}
+
+
+def exit_code(function, *args):
+    """Of a forked child that calls the function: 1 if it raises, negative if it dies or hangs."""
+    child = FORK.Process(target=function, args=args)
+    child.start()
+    child.join(180)
+    child.kill()
+    child.join()
+    return child.exitcode
+
+
+class PausingMatrix:
+    """A matrix that calls `pause` whenever a build reads from it."""
+
+    def __init__(self, A, pause):
+        self.shape, self.dtype, self._A, self._pause = A.shape, A.dtype, A, pause
+
+    def __getitem__(self, rows):
+        self._pause()
+        return self._A[rows]

@@ -1,0 +1,222 @@
+"""A damaged or forged store is refused by name, or answers; it never brings the process down."""
+
+import copy
+import os
+import re
+import shutil
+import tracemalloc
+import zlib
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from store_helpers import EPS, exit_code, read_manifest, rewrite, unit_rows, write_manifest
+
+import kerdock
+
+A = unit_rows()
+ROLES = ["bases", "dither", "rotation", "directions", "low_scale"]  # the design's
+ROLES += ["table", "radius", "rows", "low", "bias"]
+NAMES = [f"kerdock-0000-{role}.npy" for role in ROLES] + ["kerdock-0001-table.npy"]
+ROUNDS = int(os.environ.get("KERDOCK_FUZZ_ROUNDS", "30"))
+
+
+def build_with_every_file(path, seed):
+    rows = unit_rows(seed=seed)
+    kerdock.build(rows[:1000], path, rank=2, bias=rows[:1000, 0], seed=seed)
+    kerdock.append(path, rows[1000:])
+
+
+@pytest.fixture(scope="module")
+def originals(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("originals")
+    build_with_every_file(folder / "full", 0)
+    build_with_every_file(folder / "other", 1)
+    orthonormal = np.linalg.qr(np.random.default_rng(0).standard_normal((256, 256)))[0]
+    kerdock.build(orthonormal, folder / "orthonormal", dtype="int8")
+    kerdock.build(A[:300, :13], folder / "whole", bases="all")
+    np.save(folder / "rows.npy", A[:, :100])
+    kerdock.build(folder / "rows.npy", folder / "referring", copy=False, dtype="float64", rank=1)
+    return folder
+
+
+@pytest.fixture
+def store(originals, tmp_path):
+    return shutil.copytree(originals / "full", tmp_path / "store")
+
+
+def refused(name):
+    return pytest.raises(kerdock.StoreError, match=re.escape(name))
+
+
+def flip(path, at, bit=0):
+    data = bytearray(path.read_bytes())
+    data[at] ^= 1 << bit
+    rewrite(path, data)
+
+
+@pytest.mark.parametrize("name", [*NAMES, "manifest.json"])
+def test_a_file_cut_missing_or_swapped_is_named_at_open(name, store, originals):
+    path = store / name
+    data = path.read_bytes()
+    contents = [b"", data[:9], data[: len(data) // 2], data[:-2], data + b"\0"]
+    if name != "manifest.json":
+        contents.append((originals / "other" / name).read_bytes())
+        contents.append((store / NAMES[NAMES.index(name) - 1]).read_bytes())
+    for content in contents:
+        rewrite(path, content)
+        with refused(name):
+            kerdock.open(store)
+    for impostor in (os.mkfifo, lambda path: os.symlink(path, path), os.mkdir):
+        path.unlink()
+        with refused(name):
+            kerdock.open(store)
+        impostor(path)
+        with refused(name):
+            kerdock.open(store)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_flipped_bit_is_named_by_verify(name, store):
+    size = (store / name).stat().st_size
+    sketch = kerdock.open(store)
+    for at in (0, 8, 20, 126, 127, 128, (128 + size) // 2, size - 5, size - 1):
+        flip(store / name, at)
+        with refused(name):
+            sketch.verify()
+        flip(store / name, at)
+    sketch.verify()
+
+
+@pytest.mark.parametrize("name", NAMES[:5])
+def test_a_flipped_bit_in_the_design_stops_the_first_query(name, store):
+    flip(store / name, 128)
+    sketch = kerdock.open(store)
+    with refused(name):
+        sketch.apply(A[0], EPS)
+
+
+def test_a_file_cut_after_opening_is_named_by_verify(store):
+    sketch = kerdock.open(store)
+    os.truncate(store / "kerdock-0000-rows.npy", 200)
+    with refused("kerdock-0000-rows.npy"):
+        sketch.verify()
+
+
+def test_an_edited_manifest_is_refused(store):
+    path = store / "manifest.json"
+    path.write_text(path.read_text().replace('"rotated": true', '"rotated": false'))
+    with refused("manifest.json is damaged or was edited"):
+        kerdock.open(store)
+
+
+def test_a_newer_version_is_refused(store):
+    write_manifest(store, {**read_manifest(store), "version": 2})
+    with pytest.raises(kerdock.StoreError, match=r"manifest\.json has format version 2.*upgrade"):
+        kerdock.open(store)
+
+
+@pytest.mark.parametrize(
+    "text", [b"[" * 10**5, b"9" * 10**5, b"\xff\xfe\0", b"[]", b'{"format":"kerdock","version":1}']
+)
+def test_what_is_no_manifest(text, store):
+    (store / "manifest.json").write_bytes(text)
+    with refused("manifest.json"):
+        kerdock.open(store)
+
+
+def test_a_manifest_cannot_name_files_elsewhere_or_twice(store):
+    manifest = read_manifest(store)
+    first = manifest["shards"][0]
+    for shards in ([{**first, "tag": "0000/../../store/kerdock-0000"}], [first, first]):
+        write_manifest(store, {**manifest, "shards": shards})
+        with refused("manifest.json"):
+            kerdock.open(store)
+
+
+def exercise(store):
+    """True if the store could be queried. Of the errors, only the documented ones pass."""
+    try:
+        sketch = kerdock.open(store)
+        m, n = sketch.shape
+        sketch.design_vector(0)
+    except kerdock.StoreError:
+        return False
+    x, sampler = np.resize(A[3], n), kerdock.MedianOfMeans(2, 30, 3, seed=0)
+    for ask in (
+        lambda: sketch.apply(x, EPS),
+        lambda: sketch.apply(x, np.full(m, 0.1), by="value"),
+        lambda: sketch.topk(x, 3),
+        lambda: sketch.topk(x, 3, estimator=sampler),
+    ):
+        with suppress(ValueError):
+            assert all(0 <= index < m for index in ask().indices)
+    with suppress(kerdock.StoreError):
+        sketch.verify()
+    return True
+
+
+def places(node):
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        yield node, key
+        if isinstance(value, dict | list):
+            yield from places(value)
+
+
+FLOATS = [0.0, -1.0, 5e-324, 1e-300, 1e-40, 1e-3, 0.01, 1.0, 1e30, 1e300, 1.7e308, -1.7e308]
+INTEGERS = [0, -1, 1, 2, 3, 64, 127, 129, 2**20, 2**31, 2**40, 2**62, 2**63, 2**64, 10**400]
+OTHERS = [None, True, "", "\0", "\ud800", ".", "int8", "uint32", "0001", [], [{}], {}, np.nan]
+
+
+def forge_manifest(store, rng):
+    """Half of the forgeries change only floats, since those are the ones that get past `open`."""
+    manifest, only_floats = read_manifest(store), rng.random() < 0.5
+    for _ in range(rng.integers(1, 6 if only_floats else 3)):
+        found = [at for at in places(manifest) if type(at[0][at[1]]) is float or not only_floats]
+        node, key = found[rng.integers(len(found))]
+        values = {float: FLOATS, int: INTEGERS}.get(type(node[key]), OTHERS)
+        if not only_floats and rng.random() < 0.3:
+            values = FLOATS + INTEGERS + OTHERS
+        node[key] = copy.deepcopy(values[rng.integers(len(values))])
+        if not only_floats and rng.random() < 0.1:
+            del node[key]
+    write_manifest(store, manifest)
+
+
+def forge_array(store, rng):
+    """Fill part of an array with noise or extremes, and mend its checksums."""
+    manifest = read_manifest(store)
+    records = [manifest["design"], *manifest["shards"]]
+    files = [(record, role) for record in records for role in record["checksums"]]
+    record, role = files[rng.integers(len(files))]
+    path = store / f"kerdock-{record['tag']}-{role}.npy"
+    values = np.load(path).ravel()
+    forged = np.frombuffer(rng.bytes(values.nbytes), values.dtype)
+    if values.dtype.kind == "f" and rng.random() < 0.7:
+        limits = np.finfo(values.dtype)
+        extremes = [np.nan, np.inf, -np.inf, 0, -1, limits.max, limits.min, limits.tiny]
+        forged = np.full_like(values, rng.choice(extremes))
+    values = np.where(rng.random(len(values)) < rng.choice([0.01, 0.5, 1]), forged, values)
+    total = record["checksums"][role] = zlib.crc32(values)
+    rewrite(path, path.read_bytes()[:128] + values.tobytes() + total.to_bytes(4, "little"))
+    write_manifest(store, manifest)
+
+
+def fuzz(original, store, forge):
+    queried = 0
+    tracemalloc.start()
+    for seed in range(ROUNDS):
+        shutil.copytree(original, store, copy_function=os.link)
+        print(seed, end=" ", flush=True)  # shown if the process dies
+        forge(store, np.random.default_rng(seed))
+        queried += exercise(store)
+        shutil.rmtree(store)
+    assert tracemalloc.get_traced_memory()[1] < 2**26
+    assert ROUNDS // 10 < queried < ROUNDS
+
+
+@pytest.mark.parametrize("forge", [forge_manifest, forge_array])
+@pytest.mark.parametrize("name", ["full", "orthonormal", "whole", "referring"])
+def test_forgeries(name, forge, originals, tmp_path):
+    """Set KERDOCK_FUZZ_ROUNDS for a longer search."""
+    assert exit_code(fuzz, originals / name, tmp_path / "store", forge) == 0

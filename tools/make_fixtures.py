@@ -1,0 +1,60 @@
+"""Make the stores in tests/stores, which every later release must open and answer from.
+
+A fixture is never replaced, since it stands for the stores that users already have. To remake one
+before its format has been released, delete its folder and its .npz first.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import kerdock
+
+FOLDER = Path(__file__).resolve().parents[1] / "tests" / "stores"
+EPS = 0.75
+
+# The shape and type of A, the rows that are appended afterwards, and the options of the build.
+FIXTURES = {
+    "int4": ((701, 64), "float32", 200, {"bases": 2, "rank": 2}),
+    "int8": ((400, 100), "float16", 0, {"bases": 1, "rank": 0}),
+    "float32": ((24, 13), "float32", 0, {"bases": "all", "rotate": False}),
+    "float64": ((24, 20), "float64", 0, {"bases": 2, "rank": 1}),
+}
+
+
+def make(dtype: str) -> None:
+    (m, n), kind, appended, options = FIXTURES[dtype]
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((m, n))
+    A = (A / np.linalg.norm(A, axis=1, keepdims=True)).astype(kind)
+    bias, first = np.zeros(m), m - appended
+    if options.get("rank"):
+        bias[:first] = rng.uniform(-0.05, 0.05, first)
+        options = {**options, "bias": bias[:first]}
+    sketch = kerdock.build(A[:first], FOLDER / dtype, dtype=dtype, **options)
+    if appended:
+        sketch = kerdock.append(FOLDER / dtype, A[first:])
+    x = A[[0, m // 2, m - 1]].astype(np.float64)
+    np.savez(
+        FOLDER / f"{dtype}.npz",
+        x=x,
+        eps=EPS,
+        products=x @ A.T.astype(np.float64) + bias,
+        last_design_vector=sketch.design_vector(len(sketch.table) - 1),
+    )
+
+
+def main() -> None:
+    missing = [dtype for dtype in FIXTURES if not list(FOLDER.glob(f"{dtype}*"))]
+    if not missing:
+        sys.exit(
+            f"{FOLDER} has every fixture, and none is replaced; to remake one, delete it first"
+        )
+    for dtype in missing:
+        make(dtype)
+        print(f"made {FOLDER / dtype}")
+
+
+if __name__ == "__main__":
+    main()
