@@ -1,12 +1,14 @@
 """Whatever stops a writer, the path holds the old store whole, the new one whole, or none."""
 
 import errno
+import functools
 import itertools
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -51,10 +53,19 @@ def no_waiting(monkeypatch):
     monkeypatch.setattr(_platform, "sync", lambda descriptor: None)
 
 
+@functools.cache
+def old_files():
+    with tempfile.TemporaryDirectory() as folder:
+        kerdock.build(OLD, folder, rank=0, overwrite=True)
+        return files_of(Path(folder))
+
+
 def prepare(change, store):
     shutil.rmtree(store, ignore_errors=True)
     if change != "create":
-        kerdock.build(OLD, store, rank=0)
+        store.mkdir()
+        for name, content in old_files().items():
+            (store / name).write_bytes(content)
 
 
 def perform(change, store, rows=NEW):
@@ -258,23 +269,24 @@ def test_the_remains_of_a_build_make_room_before_the_next_one_needs_it(store):
 
 
 LONG_BUILD = """
-import signal, sys
+import os, signal, sys
 import numpy as np
 import kerdock
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-write_table = kerdock._core.write_table
+write_table, calls = kerdock._core.write_table, []
 
-def announced(*args):
-    print(flush=True)
-    write_table(*args)
+def interrupted(*args):
+    calls.append(write_table(*args))
+    if len(calls) == 4:  # of over a hundred, and with a strip on its way to the disk
+        os.kill(os.getpid(), signal.SIGINT)
 
-kerdock._core.write_table = announced
-A = np.broadcast_to(np.arange(1024, dtype=np.int8), (20_000, 1024))
+kerdock._core.write_table = interrupted
+A = np.broadcast_to(np.ones(256, np.int8), (20_000, 256))
 try:
-    kerdock.build(A, sys.argv[1], bases=16, rank=0, memory=2**23, workers=2, overwrite=True)
+    kerdock.build(A, sys.argv[1], bases=16, rank=0, memory=2**21, workers=2, overwrite=True)
 except KeyboardInterrupt:
-    sys.exit(130)
+    print(len(calls))
 """
 
 
@@ -282,12 +294,7 @@ except KeyboardInterrupt:
 def test_ctrl_c_stops_a_build_and_cleans_up(change, store):
     prepare(change, store)
     command = [sys.executable, "-c", LONG_BUILD, store]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
-        assert child.stdout.readline()
-        child.send_signal(signal.SIGINT)
-        later_steps = len(child.stdout.readlines())
-    assert child.returncode == 130
-    assert later_steps < 50  # of several hundred
+    assert int(subprocess.check_output(command, timeout=120)) <= 5
     assert state_of(change, store) == "old"
     assert_tidy(store)
 

@@ -137,6 +137,30 @@ def test_strips_do_not_change_the_low_rank_part(dtype, tmp_path):
     assert files_of(tmp_path / "strips") == files_of(tmp_path / "whole")
 
 
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("dtype", ["int4", "float64"])
+def test_short_steps_do_not_change_the_bytes(dtype, workers, tmp_path, monkeypatch):
+    """Huge builds cut their work into steps, so that Ctrl-C is heard between them."""
+    A, options = unit_rows(701, 20), {"dtype": dtype, "rank": 2, "workers": workers}
+    kerdock.build(A, tmp_path / "whole", **options)
+    for name, size in [
+        ("_strips.CALL_ENTRIES", 1),
+        ("_targets.AHEAD", 3000),
+        ("_targets.PIECE", 1000),
+        ("_checksums.PIECE", 700),
+        ("_arrayfile.PIECE", 900),
+        ("_arrayfile.SYNC_BYTES", 2**15),
+    ]:
+        monkeypatch.setattr(f"kerdock.{name}", size)
+    write, heights = _strips._core.write_table, []
+    monkeypatch.setattr(
+        _strips._core, "write_table", lambda *args: heights.append(len(args[1])) or write(*args)
+    )
+    kerdock.build(A, tmp_path / "steps", **options)
+    assert max(heights) <= 128 * workers
+    assert files_of(tmp_path / "steps") == files_of(tmp_path / "whole")
+
+
 @pytest.mark.parametrize(("count", "length"), [(1, 5), (2, 1), (7, 300), (64, 4097)])
 def test_checksums_of_runs_join(count, length):
     runs = np.random.default_rng(0).integers(0, 256, (count, length), np.uint8)
