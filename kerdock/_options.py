@@ -65,7 +65,7 @@ def _default_bases(m: int, n: int) -> int:
 
 def _sampled_queries(queries: Any, n: int, seed: int, memory: int) -> tuple[NDArray[Any], int]:
     """As many queries as the choice of directions can use, and the number of them all."""
-    shape = getattr(queries, "shape", ())
+    shape: Any = getattr(queries, "shape", ())
     if not isinstance(queries, str | os.PathLike) and (len(shape) != 2 or shape[0] == 0):
         queries = np.atleast_2d(_checks.checked_queries(queries, n, "queries"))
         if not len(queries):

@@ -165,7 +165,7 @@ class Transaction:
         if doomed and self.folder == self.path:
             sync_folder(self.folder)  # or a crash could bring back a manifest that lists them
         for name in doomed:
-            os.unlink(self.folder / name)
+            (self.folder / name).unlink(missing_ok=True)  # a stray Dask task may rename its draft
 
     def _holds(self, folder: Path) -> bool:
         try:

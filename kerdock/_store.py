@@ -100,10 +100,10 @@ def table_of(contents: Contents) -> NDArray[Any]:
         table.flags.writeable = False  # an unpickled array is writable
         return table
     # The file may have been replaced by now, so this describes the map that is already there.
-    table = tables[0].view(np.memmap)
-    table.filename = str(contents.path / file_name(contents.manifest["shards"][0]["tag"], "table"))
-    table.offset, table.mode = table.ctypes.data % 4096, "r"
-    return table
+    mapped = tables[0].view(np.memmap)
+    mapped.filename = str(contents.path / file_name(contents.manifest["shards"][0]["tag"], "table"))
+    mapped.offset, mapped.mode = mapped.ctypes.data % 4096, "r"
+    return mapped
 
 
 def verify_files(folder: Path, record: Record, arrays: Arrays) -> None:

@@ -19,6 +19,10 @@ cd "$copy"
 checks="-fsanitize=address,undefined,float-cast-overflow"
 CFLAGS="-O1 $checks -fno-sanitize-recover=all -fno-wrapv -fno-omit-frame-pointer" \
     LDFLAGS="$checks" "$python" setup.py -q build_ext -i
+if ! grep -q __asan_report kerdock/_query.*.so; then
+    echo "the build did not take the sanitizers' flags" >&2
+    exit 1
+fi
 
 # Python is not built with the sanitizer, so its runtime has to come first, and needs libstdc++
 # beside it for C++ extensions that throw. Reports go to files, since pytest captures the output
