@@ -399,6 +399,10 @@ def write_table(DesignView view, const uint8_t[:, ::1] rows, str kind, int64_t f
 
 # Selection
 
+cdef inline bint beats(const Entry* a, const Entry* b) noexcept nogil:
+    return (a.key > b.key) | ((not a.key < b.key) & (a.index < b.index))
+
+
 cdef void select(Entry* entries, int64_t count, int64_t k) noexcept nogil:
     """Put the entry of rank k (from 0) at k, with all better ones before it, as nth_element does.
 
@@ -417,9 +421,7 @@ cdef void select(Entry* entries, int64_t count, int64_t k) noexcept nogil:
             entry = entries[i]
             entries[i] = entries[edge]
             entries[edge] = entry
-            edge += (entry.key > pivot.key) | (
-                (not entry.key < pivot.key) & (entry.index < pivot.index)
-            )
+            edge += beats(&entry, &pivot)
         entries[count] = entries[edge]
         entries[edge] = pivot
         if k > edge:
@@ -430,10 +432,19 @@ cdef void select(Entry* entries, int64_t count, int64_t k) noexcept nogil:
 
 cdef void sort(Entry* entries, int64_t count) noexcept nogil:
     """Best first. The C library's sort may allocate."""
-    if count > 1:
+    cdef int64_t i, j
+    cdef Entry entry
+    if count > 48:
         select(entries, count, count // 2)
         sort(entries, count // 2)
         sort(entries + count // 2 + 1, count - count // 2 - 1)
+        return
+    for i in range(1, count):
+        entry, j = entries[i], i
+        while j and beats(&entry, &entries[j - 1]):
+            entries[j] = entries[j - 1]
+            j -= 1
+        entries[j] = entry
 
 
 cdef double median(Entry* entries, int64_t count) noexcept nogil:

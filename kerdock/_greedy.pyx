@@ -8,6 +8,7 @@ from libc.math cimport INFINITY, erfc, exp, fabs, log, pow, sqrt
 from libc.stdint cimport int64_t
 
 from kerdock._core cimport best_candidates, select
+from kerdock._loops cimport loops
 from kerdock._peel cimport certify, peel
 from kerdock._pursuit cimport decompose, expected_variance, pursue
 from kerdock._reading cimport compute, compute_all, count_candidates, gather, look, score_of
@@ -79,7 +80,7 @@ cdef int64_t expected_rows(Query* query) noexcept nogil:
     cdef const Index* index = query.index
     cdef double bar = query.mean_eps if query.request.eps else kth_key(query)
     if not query.request.eps and not query.peeled:
-        return min(index.design.n // 8, 128)  # the bar is not known yet
+        return min(index.design.n // 8, 128) + loops.knob[4]  # the bar is not known yet
     bar -= index.mean_bias if query.request.by_value else fabs(index.mean_bias)
     bar /= index.unit * query.norm * index.mean_norm
     bar /= max(query.target_norm, 1e-20)
@@ -154,7 +155,7 @@ cdef void compute_best_first(Query* query) noexcept nogil:
 
 cdef void climb(Query* query) noexcept nogil:
     cdef Ladder ladder
-    cdef int rung = 0, following
+    cdef int rung = 0, climbed = 0, following
     cdef double share, z
     make_ladder(query, &ladder)
     while True:
@@ -163,7 +164,9 @@ cdef void climb(Query* query) noexcept nogil:
         if query.request.eps and ladder.count > 1:
             share = 0.5 / (ladder.count - 1) if rung else 0.5
         z = sigmas(query, share)
-        pursue(query, ladder.rows[rung])
+        while climbed <= rung:  # rungs that are skipped too, or the picks would depend on the path
+            pursue(query, ladder.rows[climbed])
+            climbed += 1
         look(query, z, False, not query.request.by_value)
         if not query.request.eps:
             compute(query, best_candidates(query, query.request.k + 4, current_cut(query)))
@@ -182,7 +185,7 @@ cdef void climb(Query* query) noexcept nogil:
 
 cdef void peel_while_it_pays(Query* query) noexcept nogil:
     cdef const Index* index = query.index
-    cdef int64_t rows = min(<int64_t>PEEL_ROWS, most_rows(index) // 2)
+    cdef int64_t rows = min(<int64_t>PEEL_ROWS + loops.knob[3], most_rows(index) // 2)
     cdef double left
     while query.x_norm and in_range(query) and spent(query) < 0.5 * index.dense_cost:
         left = peel(query, rows)

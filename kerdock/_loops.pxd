@@ -31,6 +31,7 @@ cdef extern from "_simd/loops.h" nogil:
 
     ctypedef struct Loops "kd_loops":
         const char* name
+        int* knob
         void (*fwht_f32)(float*, const float*, const int8_t*, int64_t) noexcept nogil
         void (*fwht_f64)(double*, const double*, const int8_t*, int64_t) noexcept nogil
         void (*sum_int4)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
@@ -49,7 +50,7 @@ cdef extern from "_simd/loops.h" nogil:
         double (*peak_f64)(const double*, int64_t) noexcept nogil
         void (*scale_f32)(float*, const float*, int64_t, float) noexcept nogil
         void (*narrow)(float*, const double*, int64_t, double) noexcept nogil
-        void (*subtract_signed)(float*, const float*, const int8_t*, int64_t,
+        void (*subtract_signed)(float*, const float*, const float*, const int8_t*, int64_t,
                                 float) noexcept nogil
         void (*quantise)(uint32_t*, const float*, const float*, int64_t, float, int,
                          int) noexcept nogil

@@ -18,25 +18,39 @@ Matrix = NDArray[Any]
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 
 
-def sample_size(n: int, memory: int) -> int:
-    return max(2, min(4096, max(256, 2**22 // n), memory // (64 * n)))
+# The entries of A, and of the sample queries, that are looked at.
+ROW_SAMPLE, QUERY_SAMPLE = 2**21, 2**22
 
 
-def _spread(rows: Matrix, count: int, rng: np.random.Generator) -> Matrix:
-    """In runs of 8, since each place read in a cold file costs a whole read-ahead."""
-    if len(rows) <= count:
-        return rows[rng.permutation(len(rows))]
-    runs = rng.choice((len(rows) + 7) // 8, (count + 7) // 8, replace=False)
+def _sample(rows: Matrix, kind: str, count: int, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
+    """Some rows as float32, each divided by its peak, and those peaks.
+
+    They come in runs of 8, since each place read in a cold file costs a whole read-ahead.
+    """
+    runs = rng.choice(-(-len(rows) // 8), min(-(-len(rows) // 8), -(-count // 8)), replace=False)
     picks = (8 * runs[:, None] + np.arange(8)).ravel()
-    return rows[picks[picks < len(rows)][:count]]
+    picks = picks[picks < len(rows)]
+    sample, peaks = np.empty((len(picks), rows.shape[1]), np.float32), np.empty(len(picks))
+    step = max(1, 2**16 // rows.shape[1])
+    for at in range(0, len(picks), step):
+        block = floats_of(rows[picks[at : at + step]], kind, np.float64)
+        block[~np.isfinite(block)] = 0  # the build will name the first such row
+        peak = peaks[at : at + step] = np.maximum(abs(block).max(axis=1), 1e-300)
+        sample[at : at + step] = block / peak[:, None]
+    return sample, peaks
+
+
+def _norms(rows: Matrix) -> Matrix:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)))
 
 
 def _leading_space(sample: Matrix, width: int, rng: np.random.Generator) -> Matrix:
-    """Orthonormal columns near the top right singular vectors, by subspace iteration."""
-    space = rng.standard_normal((sample.shape[1], width), np.float32)
+    """Columns that nearly span the top right singular vectors, by subspace iteration."""
+    mixes = rng.standard_normal((len(sample), width), np.float32)
     for _ in range(2):
-        space = np.linalg.qr(sample.T @ (sample @ space))[0]
-    return space
+        mixes = np.linalg.qr(sample @ (sample.T @ mixes))[0]
+    missing = rng.standard_normal((sample.shape[1], width - mixes.shape[1]), np.float32)
+    return np.hstack([sample.T @ mixes, missing])
 
 
 class _Fit:
@@ -45,20 +59,21 @@ class _Fit:
     def __init__(self, samples: list[Matrix], most: int, rng: np.random.Generator) -> None:
         width = min(most + 8, samples[0].shape[1])
         spaces = [_leading_space(sample, width, rng) for sample in samples]
-        self.space = np.linalg.qr(np.hstack(spaces))[0] if len(spaces) > 1 else spaces[0]
-        self.moments = [self.moment(sample) for sample in samples]
+        self.space = np.linalg.qr(np.hstack(spaces))[0]
+        self._moments = [self.moment(sample) for sample in samples]
+        self._order = np.zeros((self.space.shape[1], 0))
 
     def moment(self, sample: Matrix) -> tuple[Matrix, float]:
         inside = (sample @ self.space).astype(np.float64)
-        return inside.T @ inside, float(np.einsum("ij,ij->i", sample, sample).sum(dtype=float))
+        return inside.T @ inside, float(np.sum(_norms(sample).astype(np.float64) ** 2))
 
-    def best(self, rank: int) -> Matrix:
-        """Within `space`, directions that make the product of the energies left small."""
-        chosen = np.zeros((self.space.shape[1], 0))
-        for _ in range(2 * len(self.moments) - 1):
-            mixture = sum(moment[0] / _energy_left(moment, chosen) for moment in self.moments)
-            chosen = np.linalg.eigh(mixture)[1][:, ::-1][:, :rank]
-        return chosen
+    def improve(self, rank: int) -> Matrix:
+        """Within `space`, directions that leave a smaller product of energies than the last did."""
+        if len(self._moments) > 1 or not self._order.size:
+            last = self._order[:, :rank]
+            mixture = sum(moment[0] / _energy_left(moment, last) for moment in self._moments)
+            self._order = np.linalg.eigh(mixture)[1][:, ::-1]
+        return self._order[:, :rank]
 
 
 def _energy_left(moment: tuple[Matrix, float], chosen: Matrix) -> float:
@@ -77,14 +92,15 @@ def _paying_rank(
     direction = m * TABLE_BITS[geometry.low_dtype] / 8 + 10 * n
     # The table rows that a query saves for each factor of e by which the variance falls.
     saving = min(n / 8, 150) * m * TABLE_BITS[geometry.dtype] / 8
-    ranks = [rank for rank in RANKS if rank <= min(n / 4, 4 * saving / direction)]
+    most = min(n / 4, 4 * saving / direction, sum(map(len, samples)) / 8)
+    ranks = [rank for rank in RANKS if rank <= most]
     if not ranks:
         return 0
     fit = _Fit([sample[: (len(sample) + 1) // 2] for sample in samples], ranks[-1], rng)
     judges = [fit.moment(sample[len(sample) // 2 :]) for sample in samples]
 
     def cost(rank: int) -> float:
-        chosen = fit.best(rank)
+        chosen = fit.improve(rank)
         return rank * direction + saving * sum(math.log(_energy_left(j, chosen)) for j in judges)
 
     return min([0, *ranks], key=cost)
@@ -92,12 +108,10 @@ def _paying_rank(
 
 def _low_scale(rows: Matrix, directions: Matrix, unit: float) -> Matrix:
     """Each direction's centre, and its reach: how far from it values lie, relative to a radius."""
-    low = rows @ directions.T
-    radius = np.maximum(
-        np.linalg.norm(rows - low @ directions, axis=1), 1e-3 * np.linalg.norm(rows, axis=1)
-    )
+    low, norms = (rows @ directions.T).astype(np.float64), _norms(rows).astype(np.float64)
+    radius = np.sqrt(np.maximum(norms**2 - _norms(low) ** 2, 1e-6 * norms**2))
     radius = np.maximum(radius, max(0.5 * math.sqrt(np.mean(radius**2)), 1e-30))
-    centre = low.mean(axis=0, dtype=np.float64)
+    centre = low.mean(axis=0)
     reach = 1.5 * np.quantile(abs(low - centre) / radius[:, None], 0.995, axis=0)
     return np.stack([centre * unit, np.maximum(reach, 1e-3)])
 
@@ -110,26 +124,23 @@ def find_directions(
     geometry: Geometry,
     rank: int | None,
     seed: int,
-    memory: int,
 ) -> dict[str, Matrix]:
     """The low-rank arrays of a design for m rows like `rows`; empty if the rank is 0."""
     if rank == 0:
         return {}
-    rng, count = np.random.default_rng([seed, 1]), sample_size(geometry.n, memory)
-    sample = floats_of(_spread(rows, count, rng), kind, np.float64)
-    sample[~np.isfinite(sample)] = 0  # the build will name the first such row
-    unit = max(sample.max(), -sample.min()) or 1.0
-    samples = [(sample / unit).astype(np.float32)]
+    rng, least = np.random.default_rng([seed, 1]), max(16, 4 * (rank or 0))
+    sample, peaks = _sample(rows, kind, max(least, min(4096, ROW_SAMPLE // geometry.n)), rng)
+    sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
+    samples = [sample]
     if queries is not None and len(queries):
-        sample = _spread(queries, count, rng).astype(np.float64)
-        sample /= np.maximum(abs(sample).max(axis=1, keepdims=True), 1e-300)
-        sample /= np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-300)
-        samples.append(sample.astype(np.float32))
-    del sample
+        sample, _ = _sample(queries, "", max(least, min(4096, QUERY_SAMPLE // geometry.n)), rng)
+        sample /= np.maximum(_norms(sample), 1)[:, None]
+        samples.append(sample)
     rank = rank or _paying_rank(samples, geometry, m, rng)
     if not rank:
         return {}
     fit = _Fit(samples, rank, rng)
-    columns = np.linalg.qr(fit.space @ fit.best(rank))[0]
-    directions = np.ascontiguousarray(columns.T, np.float32)
-    return {"directions": directions, "low_scale": _low_scale(samples[0], directions, unit)}
+    for _ in range(3):
+        chosen = fit.improve(rank)
+    directions = np.ascontiguousarray(np.linalg.qr(fit.space @ chosen)[0].T, np.float32)
+    return {"directions": directions, "low_scale": _low_scale(samples[0], directions, peaks.max())}

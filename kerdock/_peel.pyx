@@ -13,7 +13,7 @@ from kerdock._pursuit cimport decompose, pursue, quantile
 from kerdock._reading cimport compute, gather, look
 from kerdock._types cimport Entry, Shard
 
-cdef double FALSE_ALARMS = 12  # rows that pass a round's cut by noise alone
+cdef double FALSE_ALARMS = 24  # rows that pass a round's cut by noise alone
 
 
 cdef inline double coefficient(const Query* query, const Entry* entry) noexcept nogil:
@@ -105,7 +105,7 @@ cdef double peel(Query* query, int64_t rows) noexcept nogil:
     Returns the share of the remainder's energy that is left, and starts a new estimate unless the
     answer is now certified.
     """
-    cdef double before = query.norm / query.x_norm, left = before * before, expected
+    cdef double before = query.norm / query.x_norm, left = before * before, share = 0.9, expected
     cdef double per_score = query.index.unit / query.index.row_norm * before
     cdef int64_t count, first
     pursue(query, rows)
@@ -117,11 +117,12 @@ cdef double peel(Query* query, int64_t rows) noexcept nogil:
     while pending:
         # No more at once than could account for the energy that is left.
         first, count, expected = query.known, 0, 0
-        while count < pending and (expected < 0.9 * left or not count):
+        while count < pending and (expected < share * left or not count):
             expected += (query.entries[first + count].key * per_score) ** 2
             count += 1
         compute(query, count)
         pending -= count
+        share = 0.4  # those still pending are the ones whose estimates fell short
         left -= energy(query, first)
         if settles(query, bessel(query), lift):
             query.certified = True

@@ -4,9 +4,9 @@ Nothing here reads the table or A. The picks depend on the vector and on the rot
 the error bound in docs/method.md relies on.
 """
 
-from libc.math cimport ceil, exp, frexp, ldexp, log, rint, sqrt
+from libc.math cimport ceil, exp, log, rint, sqrt
 from libc.stdint cimport int8_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from kerdock._core cimport normalise, rotate, split
 from kerdock._loops cimport FLOAT32, FLOAT64, MAX_WEIGHT, inner_f32, inner_f64, loops
@@ -23,20 +23,14 @@ cdef double quantile(double tails) noexcept nogil:
     return sqrt(u - log(u) - 0.45)
 
 
-cdef void load_narrow(Query* query) noexcept nogil:
-    """The common case of `load_wide`, float32 with nothing to take out, in a third of the time."""
+cdef void load_narrow(Query* query, double gain) noexcept nogil:
+    """The common case of `load_wide`: float32 of a modest size, with nothing to take out."""
     cdef int64_t n = query.index.design.n
-    cdef int exponent
-    frexp(loops.peak_f32(query.x32, n), &exponent)
-    cdef double factor = ldexp(1, -max(-120, min(exponent, 120)))
-    loops.scale_f32(query.target, query.x32, n, factor)
-    cdef double length = sqrt(inner_f32(query.target, query.target, n))
-    query.norm = length / factor * query.x_scale
-    query.target_norm = length > 0
-    loops.scale_f32(query.target, query.target, n, 1 / length if length else 0)
+    query.norm, query.target_norm = sqrt(inner_f32(query.x32, query.x32, n)), 1
+    loops.scale_f32(query.target, query.x32, n, gain / query.norm)
 
 
-cdef void load_wide(Query* query) noexcept nogil:
+cdef void load_wide(Query* query, double gain) noexcept nogil:
     cdef const Design* design = query.index.design
     cdef double scale, length, rest
     cdef int64_t n = design.n, j
@@ -50,7 +44,7 @@ cdef void load_wide(Query* query) noexcept nogil:
     rest = split(design, query.wide, query.coefficients)
     query.norm = scale * length
     query.target_norm = rest / length if rest else 0
-    loops.narrow(query.target, query.wide, n, 1 / rest if rest else 0)
+    loops.narrow(query.target, query.wide, n, gain / rest if rest else 0)
     for j in range(design.rank if length else 0):
         query.coefficients[j] /= length
 
@@ -74,25 +68,32 @@ cdef void weigh_directions(Query* query) noexcept nogil:
 cdef void decompose(Query* query) noexcept nogil:
     """Start an estimate of x, or of its remainder once rows have been peeled."""
     cdef const Design* design = query.index.design
-    if query.peeled or design.rank or query.index.wide_dots:
-        load_wide(query)
+    cdef bint rotates = design.rotation != NULL and design.n == design.d
+    cdef double gain = 1.0 / design.d if rotates else 1
+    if query.peeled or design.rank or query.index.wide_dots or not 1e-12 < query.x_peak < 1e12:
+        load_wide(query, gain)
     else:
-        load_narrow(query)
+        load_narrow(query, gain)
     if not query.peeled:
         query.x_norm = query.norm
     if query.norm == 0:  # any unit will do for a vector of zeros
         query.norm = 1e-20 * query.x_norm if query.x_norm else 1
     weigh_directions(query)
     memset(query.target + design.n, 0, (design.d - design.n) * sizeof(float))
-    if design.rotation and design.n == design.d:
+    if rotates:
         rotate(design, query.target, query.target)
-        loops.scale_f32(query.target, query.target, design.d, 1.0 / design.d)
     query.picked = query.summed = query.steps = 0
-    query.shift = query.weight_squares = query.gain = query.variance = 0
+    query.shift = query.gain = query.variance = 0
 
 
-cdef void step(Query* query, int64_t wanted) noexcept nogil:
+cdef inline float weight_for(double coefficient) noexcept nogil:
+    return max(-<double>MAX_WEIGHT, min(rint(coefficient), <double>MAX_WEIGHT))
+
+
+cdef void step(Query* query, int64_t wanted, int64_t settled) noexcept nogil:
     """Pick about `wanted` of the residual's largest coefficients in the next basis.
+
+    Picks after the first `settled` have not been read yet, so their weights can improve for free.
 
     With padding, the residual stays among the n true coordinates. Error in the others is
     harmless, so no table row is spent on it, at the price of rotating at every step.
@@ -100,65 +101,79 @@ cdef void step(Query* query, int64_t wanted) noexcept nogil:
     cdef const Design* design = query.index.design
     cdef int64_t n = design.n, d = design.d, basis = query.steps % design.pursuit_bases
     cdef const int8_t* signs = design.signs + basis * d
+    cdef const float* residual = query.residual if query.steps else query.target
     cdef float* spectrum = query.spectrum
-    cdef float* merged = query.merged + basis * d
-    cdef double scale = 1 if n == d else d
+    cdef float* sparse = query.sparse
+    cdef double scale = 1 if n == d else d, per_unit = 1 / (scale * WEIGHT_UNIT)
     cdef int64_t count = 0, i, w
-    cdef float weight
     if n == d:
-        loops.fwht_f32(spectrum, query.residual, signs, d)
+        loops.fwht_f32(spectrum, residual, signs, d)
     else:
-        rotate(design, spectrum, query.residual)
+        rotate(design, spectrum, residual)
         loops.fwht_f32(spectrum, spectrum, signs, d)
+    memset(sparse, 0, d * sizeof(float))
+    for i in range(settled, query.picked):
+        w = query.rows[i] - basis * d
+        if 0 <= w < d:
+            sparse[w] = weight_for(query.weights[i] + spectrum[w] * per_unit) - query.weights[i]
+            query.weights[i] += sparse[w]
+            spectrum[w] = 0
 
     # Rotated coefficients are nearly normal, so a cut finds the largest without a selection.
     cdef double cut = quantile(<double>wanted / d) * scale * query.residual_norm
     for i in range(16):
         count = loops.collect(query.found, spectrum, d, cut, True)
-        if 4 * count >= 3 * wanted:
+        if 8 * count >= 7 * wanted:
             break
-        cut *= 0.93
-    memset(query.sparse, 0, d * sizeof(float))
+        cut *= 0.97
     for i in range(count):
         w = query.found[i]
-        weight = max(-<int>MAX_WEIGHT, min(rint(spectrum[w] / (scale * WEIGHT_UNIT)), <int>MAX_WEIGHT))
-        if weight:
-            query.sparse[w] = weight
-            query.weight_squares += weight * (weight + 2 * merged[w])
-            merged[w] += weight  # a row picked twice brings the same rounding error twice
-            query.rows[query.picked], query.weights[query.picked] = basis * d + w, weight
+        if spectrum[w] * per_unit > 0.5 or spectrum[w] * per_unit < -0.5:
+            sparse[w] = weight_for(spectrum[w] * per_unit)
+            query.rows[query.picked], query.weights[query.picked] = basis * d + w, sparse[w]
             query.picked += 1
     query.steps += 1
 
-    loops.fwht_f32(spectrum, query.sparse, NULL, d)
+    loops.fwht_f32(sparse, sparse, NULL, d)
     if n < d:
-        loops.fwht_f32(spectrum, spectrum, signs, d)
-        loops.fwht_f32(spectrum, spectrum, design.rotation + d, d)
+        loops.fwht_f32(sparse, sparse, signs, d)
+        loops.fwht_f32(sparse, sparse, design.rotation + d, d)
         signs = design.rotation
-    loops.subtract_signed(query.residual, spectrum, signs, n, WEIGHT_UNIT / (n * scale))
+    loops.subtract_signed(query.residual, residual, sparse, signs, n, WEIGHT_UNIT / (n * scale))
     query.residual_norm = sqrt(inner_f32(query.residual, query.residual, n))
+
+
+cdef double weight_squares(Query* query) noexcept nogil:
+    """A row picked twice brings the same rounding error twice, so its weights add up first."""
+    cdef double total = 0
+    cdef int64_t p
+    for p in range(query.picked):
+        query.merged[query.rows[p]] = 0
+    for p in range(query.picked):
+        total += query.weights[p] * (query.weights[p] + 2 * query.merged[query.rows[p]])
+        query.merged[query.rows[p]] += query.weights[p]
+    return total
 
 
 cdef double step_rows(const Index* index) noexcept nogil:
     """Small steps pick better rows, but each costs transforms: keep them a fraction of the work."""
     cdef int64_t n = index.design.n, d = index.design.d
     cdef double cost = (12 if n == d else 30) * d
-    return max(2.0, d / 64.0, min(4 * cost / index.table_row_cost, d / 8.0))
+    return max(2.0, d / (64.0 + loops.knob[0]), min(4 * cost / index.table_row_cost, d / 8.0))
 
 
 cdef void pursue(Query* query, int64_t rows) noexcept nogil:
     """Go on until about `rows` <= n are picked; set the gain and the variance of their sum."""
     cdef const Design* design = query.index.design
-    cdef int64_t n = design.n, left
+    cdef int64_t n = design.n, settled = query.picked, left
     if not query.target_norm:
         return
     if not query.steps:
-        memcpy(query.residual, query.target, design.d * sizeof(float))
-        memset(query.merged, 0, design.pursuit_bases * design.d * sizeof(float))
+        memset(query.residual + n, 0, (design.d - n) * sizeof(float))
         query.residual_norm = 1
     for left in range(<int64_t>ceil((rows - query.picked) / step_rows(query.index)), 0, -1):
         if query.picked < rows:
-            step(query, (rows - query.picked + left - 1) // left)
+            step(query, (rows - query.picked + left - 1) // left, settled)
 
     # Scaled so that its inner product with the target is 1, the sum errs at right angles to it.
     cdef double along = inner_f32(query.residual, query.target, n)
@@ -167,7 +182,7 @@ cdef void pursue(Query* query, int64_t rows) noexcept nogil:
     query.gain = stretch * WEIGHT_UNIT / n * design.step
     query.variance = stretch * stretch * across / max(n - 1, 1)
     if design.quantised:
-        query.variance += query.gain * query.gain * query.weight_squares / 12
+        query.variance += query.gain * query.gain * weight_squares(query) / 12
 
 
 cdef double expected_variance(const Index* index, double rows) noexcept nogil:

@@ -100,6 +100,7 @@ cdef Status load_x(Query* query) noexcept nogil:
     peak = loops.peak_f64(query.x64, n) if request.x_is_double else loops.peak_f32(query.x32, n)
     if not isfinite(peak):
         return BAD_X
+    query.x_peak = peak
     if query.index.wide_dots and not request.x_is_double:
         memset(query.own_x64, 0, n * sizeof(double))
         loops.add_row(query.own_x64, FLOAT32, <const char*>request.x, n, 1)

@@ -107,7 +107,7 @@ cdef struct Query:
     const double* x64
     float* own_x32
     double* own_x64
-    double x_scale, x_norm
+    double x_scale, x_norm, x_peak
 
     # The vector being estimated (x, or what peeling left of it), split into low-rank
     # coefficients and a part for the table. All are in units of `norm`.
@@ -135,7 +135,7 @@ cdef struct Query:
     int32_t* found
     float* merged  # each table row's total weight
     int64_t steps
-    double weight_squares, gain, variance
+    double gain, variance
 
     # One number for each row of A
     float* sum

@@ -50,6 +50,7 @@ typedef void (*kd_sum)(float *sum, const char *table, int64_t stride, const kd_p
 
 typedef struct {
     const char *name;
+    int *knob;
     /* out = H (signs * in), unnormalised. `signs` may be NULL, and `out` may be `in`. */
     void (*fwht_f32)(float *out, const float *in, const int8_t *signs, int64_t d);
     void (*fwht_f64)(double *out, const double *in, const int8_t *signs, int64_t d);
@@ -75,15 +76,16 @@ typedef struct {
     /* out = factor * in */
     void (*scale_f32)(float *out, const float *in, int64_t n, float factor);
     void (*narrow)(float *out, const double *in, int64_t n, double factor);
-    /* out -= factor * signs * in */
-    void (*subtract_signed)(float *out, const float *in, const int8_t *signs, int64_t n,
-                            float factor);
+    /* out = base - factor * signs * in; `out` may be `base`. */
+    void (*subtract_signed)(float *out, const float *base, const float *in, const int8_t *signs,
+                            int64_t n, float factor);
     /* words |= code << shift, where code is floor(values * factor + dither) as a signed byte, or
      * floor(values * factor + dither + 7.5) when bits is 4. */
     void (*quantise)(uint32_t *words, const float *values, const float *dither, int64_t n,
                      float factor, int bits, int shift);
 } kd_loops;
 
+extern int kd_knob[8];
 /* Fills `out` with the tables that this processor can run, best first; returns how many. */
 int kd_available_loops(const kd_loops *out[4]);
 

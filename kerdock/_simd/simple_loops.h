@@ -119,9 +119,9 @@ LOOP void narrow(float *out, const double *in, int64_t n, double factor) {
     for (int64_t i = 0; i < n; i++) out[i] = (float)(factor * in[i]);
 }
 
-LOOP void subtract_signed(float *restrict out, const float *in, const int8_t *signs, int64_t n,
-                          float factor) {
-    for (int64_t i = 0; i < n; i++) out[i] -= factor * signs[i] * in[i];
+LOOP void subtract_signed(float *out, const float *base, const float *restrict in,
+                          const int8_t *restrict signs, int64_t n, float factor) {
+    for (int64_t i = 0; i < n; i++) out[i] = base[i] - factor * signs[i] * in[i];
 }
 
 /* The lift makes the argument positive, so that truncation is the floor. */
@@ -135,7 +135,7 @@ LOOP void quantise(uint32_t *restrict words, const float *values, const float *d
 
 /* The including file defines the loops that are not above, under these names. */
 #define LOOP_TABLE(label)                                                                       \
-    {.name = label, .fwht_f32 = fwht_f32, .fwht_f64 = fwht_f64, .sum_int4 = sum_int4,           \
+    {.knob = kd_knob, .name = label, .fwht_f32 = fwht_f32, .fwht_f64 = fwht_f64, .sum_int4 = sum_int4,           \
      .sum_int8 = sum_int8, .sum_float = sum_float, .dot_f32 = dot_f32, .dot_f64 = dot_f64,      \
      .scan = scan, .collect = collect, .count = count, .add_row = add_row, .peak_f32 = peak_f32, \
      .peak_f64 = peak_f64, .scale_f32 = scale_f32, .narrow = narrow,                            \

@@ -17,16 +17,32 @@
 #define NAME(name) name##_f64
 #include "vector_fwht.h"
 
-enum { GROUP = 8 };
+enum { GROUP = 8, AHEAD = 256 };
 
-/* The rows and weights of the next GROUP picks; weights of zero fill the last group. */
-INLINE void next_group(const char *rows[GROUP], float weights[GROUP], const char *table,
-                       int64_t stride, const kd_picks *picks, int64_t first) {
+/* GROUP picks, which are read side by side, and the rows that will follow them. */
+typedef struct {
+    const char *rows[GROUP], *later[GROUP];
+    float weights[GROUP]; /* zeros fill the last group */
+} group;
+
+INLINE group group_at(const char *table, int64_t stride, const kd_picks *picks, int64_t first) {
+    group g;
     for (int r = 0; r < GROUP; r++) {
         int64_t p = least(first + r, picks->count - 1);
-        rows[r] = table + picks->rows[p] * stride;
-        weights[r] = p == first + r ? picks->weights[p] : 0;
+        g.rows[r] = table + picks->rows[p] * stride;
+        g.later[r] = table + picks->rows[least(p + GROUP, picks->count - 1)] * stride;
+        g.weights[r] = p == first + r ? picks->weights[p] : 0;
     }
+    return g;
+}
+
+/* Rows are too short for the processor's own prefetcher, which starts anew on every page. */
+INLINE void prefetch(const group *g, int64_t at, int64_t bytes) {
+    if (at % 64) return;
+    if (at + AHEAD < bytes)
+        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->rows[r] + at + AHEAD);
+    else
+        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->later[r] + (bytes - 1 - at));
 }
 
 /* A 16-bit word holds four codes. Plane p sums weight * (word >> 4p) modulo 2^16, which is the
@@ -39,7 +55,11 @@ INLINE void add_words(planes plane, int64_t word, const char *rows[GROUP], int64
     UNROLL for (int p = 0; p < 4; p++) sums[p] = *(u16v *)(plane[p] + word);
     UNROLL for (int r = 0; r < GROUP; r++) {
         u16v words = *(const u16v *)(rows[r] + offset);
-        UNROLL for (int p = 0; p < 4; p++) sums[p] += (words >> 4 * p) * weights[r];
+        IN_REGISTER(words);
+        UNROLL for (int p = 0; p < 4; p++) {
+            sums[p] += (words >> 4 * p) * weights[r];
+            IN_REGISTER(sums[p]);
+        }
     }
     UNROLL for (int p = 0; p < 4; p++) *(u16v *)(plane[p] + word) = sums[p];
 }
@@ -56,23 +76,23 @@ LOOP void sum_int4(float *restrict sum, const char *table, int64_t stride, const
         int weight_sum = 0, load = 0;
         for (int p = 0; p < 4; p++) memset(plane[p], 0, whole + VECTOR_BYTES);
         for (; first < picks->count; first += GROUP) {
-            const char *rows[GROUP];
-            float weights[GROUP];
+            group g = group_at(table, stride, picks, first);
             u16v spread[GROUP];
-            next_group(rows, weights, table, stride, picks, first);
-            for (int r = 0; r < GROUP; r++) load += (int)fabsf(weights[r]);
+            for (int r = 0; r < GROUP; r++) load += (int)fabsf(g.weights[r]);
             if (8 * load > INT16_MAX) break; /* the planes are full */
             for (int r = 0; r < GROUP; r++) {
-                weight_sum += (int)weights[r];
-                spread[r] = (u16v){0} + (uint16_t)(int)weights[r];
+                weight_sum += (int)g.weights[r];
+                spread[r] = (u16v){0} + (uint16_t)(int)g.weights[r];
             }
-            for (int64_t at = 0; at < whole; at += VECTOR_BYTES)
-                add_words(plane, at / 2, rows, at, spread);
+            for (int64_t at = 0; at < whole; at += VECTOR_BYTES) {
+                prefetch(&g, at, bytes);
+                add_words(plane, at / 2, g.rows, at, spread);
+            }
             if (whole < bytes) {
                 char tails[GROUP][VECTOR_BYTES] = {{0}};
                 for (int r = 0; r < GROUP; r++)
-                    rows[r] = memcpy(tails[r], rows[r] + whole, bytes - whole);
-                add_words(plane, whole / 2, rows, 0, spread);
+                    g.rows[r] = memcpy(tails[r], g.rows[r] + whole, bytes - whole);
+                add_words(plane, whole / 2, g.rows, 0, spread);
             }
         }
         for (int64_t word = 0; word < width / 4; word++)
@@ -86,47 +106,52 @@ LOOP void sum_int4(float *restrict sum, const char *table, int64_t stride, const
 LOOP void sum_int8(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
                    int64_t width) {
     for (int64_t first = 0; first < picks->count; first += GROUP) {
-        const char *rows[GROUP];
-        float weights[GROUP];
+        const group g = group_at(table, stride, picks, first);
         int64_t i = 0;
-        next_group(rows, weights, table, stride, picks, first);
         for (; i + LANES <= width; i += LANES) {
             f32v total = *(f32v *)(sum + i);
+            prefetch(&g, i, width);
             UNROLL for (int r = 0; r < GROUP; r++)
-                total += weights[r] * load_int8_f32((const int8_t *)rows[r] + i);
+                total += g.weights[r] * load_int8_f32((const int8_t *)g.rows[r] + i);
             *(f32v *)(sum + i) = total;
         }
         for (; i < width; i++)
-            for (int r = 0; r < GROUP; r++) sum[i] += weights[r] * (int8_t)rows[r][i];
+            for (int r = 0; r < GROUP; r++) sum[i] += g.weights[r] * (int8_t)g.rows[r][i];
     }
 }
 
 INLINE f32v load_float32(const float *at) { return *(const f32v *)at; }
 INLINE f64v load_float64(const double *at) { return *(const f64v *)at; }
 
-/* Four rows at a time; the last row stands in for any that are missing. */
-#define DOT(name, type, real, vec, load, convert)                                              \
-    LOOP void name(double *out, const char *const *rows, int64_t count, const real *x,         \
-                   int64_t n) {                                                                \
-        const int64_t lanes = VECTOR_BYTES / sizeof(real), whole = n - n % lanes;              \
-        for (int64_t first = 0; first < count; first += 4) {                                   \
-            const type *row[4];                                                                \
-            vec total[4] = {{0}};                                                              \
-            for (int r = 0; r < 4; r++) row[r] = (const type *)rows[least(first + r, count - 1)]; \
-            for (int64_t start = 0; start < whole; start += KD_DOT_CHUNK) {                    \
-                vec part[4] = {{0}};                                                           \
-                for (int64_t i = start; i < least(whole, start + KD_DOT_CHUNK); i += lanes)    \
-                    UNROLL for (int r = 0; r < 4; r++)                                         \
-                        part[r] += load(row[r] + i) * *(const vec *)(x + i);                   \
-                UNROLL for (int r = 0; r < 4; r++) total[r] += part[r];                        \
-            }                                                                                  \
-            for (int r = 0; r < least(4, count - first); r++) {                                \
-                /* The first entry of a vector's transform is the sum of its lanes. */         \
-                double value = within_vector_##vec(total[r])[0];                               \
-                for (int64_t i = whole; i < n; i++) value += (double)convert(row[r][i]) * x[i]; \
-                out[first + r] = value;                                                        \
-            }                                                                                  \
-        }                                                                                      \
+/* `width` rows side by side. The last row stands in for any that are missing. */
+#define DOT_ROWS(name, type, real, vec, load, convert)                                          \
+    INLINE void name(double *out, const char *const *rows, int64_t count, const real *x,        \
+                     int64_t n, int width) {                                                    \
+        const int64_t lanes = VECTOR_BYTES / sizeof(real), whole = n - n % lanes;               \
+        const char *row[4];                                                                     \
+        vec total[4] = {{0}};                                                                   \
+        for (int r = 0; r < width; r++) row[r] = rows[least(r, count - 1)];                     \
+        for (int64_t start = 0; start < whole; start += KD_DOT_CHUNK) {                         \
+            vec part[4] = {{0}};                                                                \
+            for (int64_t i = start; i < least(whole, start + KD_DOT_CHUNK); i += lanes)         \
+                UNROLL for (int r = 0; r < width; r++)                                          \
+                    part[r] += load((const type *)row[r] + i) * *(const vec *)(x + i);          \
+            UNROLL for (int r = 0; r < width; r++) total[r] += part[r];                         \
+        }                                                                                       \
+        for (int r = 0; r < least(width, count); r++) {                                         \
+            /* The first entry of a vector's transform is the sum of its lanes. */              \
+            out[r] = within_vector_##vec(total[r])[0];                                          \
+            for (int64_t i = whole; i < n; i++)                                                 \
+                out[r] += (double)convert(((const type *)row[r])[i]) * x[i];                    \
+        }                                                                                       \
+    }
+#define DOT(name, type, real, vec, load, convert)                                               \
+    DOT_ROWS(name##_rows, type, real, vec, load, convert)                                       \
+    LOOP void name(double *out, const char *const *rows, int64_t count, const real *x,          \
+                   int64_t n) {                                                                 \
+        for (int64_t r = 0; r < count; r += 4)                                                  \
+            if (r == count - 1) name##_rows(out + r, rows + r, 1, x, n, 1);                     \
+            else name##_rows(out + r, rows + r, count - r, x, n, 4);                            \
     }
 #define within_vector_f32v within_vector_f32
 #define within_vector_f64v within_vector_f64

@@ -10,4 +10,11 @@ typedef VECTOR(uint16_t) u16v;
 #define LANES (VECTOR_BYTES / 4)
 #define UNROLL _Pragma("GCC unroll 16")
 
+/* Stops the compiler from reordering a long sum, for which it would run out of registers. */
+#if defined(__x86_64__)
+#define IN_REGISTER(vector) __asm__("" : "+v"(vector))
+#else
+#define IN_REGISTER(vector) __asm__("" : "+w"(vector))
+#endif
+
 extern const kd_loops kd_plain;
