@@ -325,7 +325,7 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
             loops.quantise(
                 words + b * d, <float*>spectra + b * d,
                 design.dither + (writer.first_basis + b) * d % design.dither_period, d,
-                scale / radius / design.step if radius else 0, bits, slot * bits % 32,
+                scale / radius / design.step if measures[2] else 0, bits, slot * bits % 32,
             )
         return
     transform_row(writer, spectra, vector)

@@ -18,8 +18,9 @@ Matrix = NDArray[Any]
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 
 
-# The entries of A, and of the sample queries, that are looked at.
-ROW_SAMPLE, QUERY_SAMPLE = 2**21, 2**22
+def sample_size(n: int, memory: int) -> int:
+    """The most sample queries, or rows of A, that are looked at."""
+    return max(16, min(4096, 2**22 // n, memory // (32 * n)))
 
 
 def _sample(rows: Matrix, kind: str, count: int, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
@@ -124,16 +125,19 @@ def find_directions(
     geometry: Geometry,
     rank: int | None,
     seed: int,
+    memory: int,
 ) -> dict[str, Matrix]:
     """The low-rank arrays of a design for m rows like `rows`; empty if the rank is 0."""
     if rank == 0:
         return {}
+    # With barely more rows than directions, the sample would have nothing left to measure.
     rng, least = np.random.default_rng([seed, 1]), max(16, 4 * (rank or 0))
-    sample, peaks = _sample(rows, kind, max(least, min(4096, ROW_SAMPLE // geometry.n)), rng)
+    count = sample_size(geometry.n, memory)
+    sample, peaks = _sample(rows, kind, max(least, count // 2), rng)
     sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
     samples = [sample]
     if queries is not None and len(queries):
-        sample, _ = _sample(queries, "", max(least, min(4096, QUERY_SAMPLE // geometry.n)), rng)
+        sample, _ = _sample(queries, "", max(least, count), rng)
         sample /= np.maximum(_norms(sample), 1)[:, None]
         samples.append(sample)
     rank = rank or _paying_rank(samples, geometry, m, rng)
