@@ -103,7 +103,7 @@ CHECK(peak_f32) { *(float *)out = loops->peak_f32(floats, n); }
 CHECK(peak_f64) { *(double *)out = loops->peak_f64(doubles, n); }
 CHECK(scale_f32) { loops->scale_f32(out, floats, n, 4); }
 CHECK(narrow) { loops->narrow(out, doubles, n, 4); }
-CHECK(subtract_signed) { loops->subtract_signed(out, floats, signs, n, 4); }
+CHECK(subtract_signed) { loops->subtract_signed(out, others, floats, signs, n, 4); }
 CHECK(quantise) { loops->quantise(out, floats, dither, n, variant ? 16 : 1, 4 << variant, 8); }
 
 #define ENTRY(name, variants) {#name, name, variants}
