@@ -6,7 +6,8 @@ sign_s * a gives a row's inner product with all d of them: d entries of one colu
 """
 
 from cpython.buffer cimport (
-    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+    PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release,
+    PyObject_GetBuffer
 )
 from libc.math cimport INFINITY, NAN, fabs, frexp, isfinite, ldexp, rint, sqrt
 from libc.stdint cimport int32_t, uint8_t, uint32_t
@@ -108,13 +109,15 @@ cdef void sign_vector(int8_t* out, int64_t d, int64_t basis, int64_t walsh) noex
         j += 1
 
 
-def sign_vectors(int64_t d, const int32_t[::1] bases):
-    result = np.empty((bases.shape[0], d), np.int8)
-    cdef int8_t[:, ::1] out = result
-    cdef int64_t i
+def sign_vectors(int64_t d, bases):
+    bases = np.ascontiguousarray(bases, np.int32)
+    result = np.empty((len(bases), d), np.int8)
+    cdef const int32_t* which = <const int32_t*>address(bases)
+    cdef int8_t* out = <int8_t*>address(result)
+    cdef int64_t count = len(bases), i
     with nogil:
-        for i in range(bases.shape[0]):
-            sign_vector(&out[i, 0], d, bases[i], 0)
+        for i in range(count):
+            sign_vector(out + i * d, d, which[i], 0)
     return result
 
 
@@ -192,10 +195,10 @@ cdef class DesignView:
             view.centre = <double*>address(arrays["low_scale"])
             view.reach = view.centre + view.rank
         view.pursuit_bases = min(view.basis_count - <bint>geometry.whole, <int64_t>PURSUIT_BASES)
-        cdef int8_t[:, ::1] signs = np.empty((view.pursuit_bases, view.d), np.int8)
+        signs = np.empty((view.pursuit_bases, view.d), np.int8)
+        view.signs = <int8_t*>address(signs)
         for b in range(view.pursuit_bases):
-            basis_signs(view, &signs[b, 0], b, 0)
-        view.signs = &signs[0, 0]
+            basis_signs(view, <int8_t*>view.signs + b * view.d, b, 0)
         self.arrays = (design, signs)
 
 
@@ -364,9 +367,19 @@ def writer_bytes(int64_t d, int64_t basis_count):
     return ((LINE + 8) * (basis_count * d + PAD) + 24 * d + LINE) // LINE * LINE
 
 
-def write_table(DesignView view, const uint8_t[:, ::1] rows, str kind, int64_t first_basis,
-                int64_t basis_count, double[:, ::1] measures, uint8_t[:, :] table,
-                uint8_t[:, :] low, int workers):
+cdef uint8_t* first_row(array, int64_t* stride) except? NULL:
+    """Of a writable 2-D array. Typed memoryviews would triple the time to compile this file."""
+    cdef Py_buffer buffer
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &buffer, PyBUF_STRIDES | PyBUF_WRITABLE)
+    stride[0] = buffer.strides[0]
+    PyBuffer_Release(&buffer)
+    return <uint8_t*>buffer.buf
+
+
+def write_table(DesignView view, rows, str kind, int64_t first_basis, int64_t basis_count,
+                measures, table, low, int workers):
     """Write the columns of `table` and `low` (as bytes) that belong to some rows of A.
 
     Radii in `measures` only ever grow. To write an integer table a few bases at a time, first
@@ -374,17 +387,16 @@ def write_table(DesignView view, const uint8_t[:, ::1] rows, str kind, int64_t f
     """
     cdef Writer writer
     cdef int64_t d = view.design.d, b
-    cdef int64_t lines = (rows.shape[0] * bits_of(view.design.table_kind) - 1) // (8 * LINE) + 1
-    cdef int8_t[:, ::1] signs = np.empty((basis_count, d), np.int8)
+    cdef int64_t lines = (len(rows) * bits_of(view.design.table_kind) - 1) // (8 * LINE) + 1
+    sign_array = np.empty((basis_count, d), np.int8)
+    cdef int8_t* signs = <int8_t*>address(sign_array)
     memset(&writer, 0, sizeof(writer))
-    writer.design, writer.kind, writer.measures = &view.design, kind_named(kind), &measures[0, 0]
-    writer.rows = <const char*>&rows[0, 0]
+    writer.design, writer.kind = &view.design, kind_named(kind)
+    writer.rows, writer.measures = <const char*>address(rows), <double*>address(measures)
     writer.row_count, writer.row_bytes = rows.shape[0], rows.shape[1]
-    writer.first_basis, writer.basis_count, writer.signs = first_basis, basis_count, &signs[0, 0]
-    if table is not None:
-        writer.table, writer.table_stride = &table[0, 0], table.strides[0]
-    if low is not None:
-        writer.low, writer.low_stride = &low[0, 0], low.strides[0]
+    writer.first_basis, writer.basis_count, writer.signs = first_basis, basis_count, signs
+    writer.table = first_row(table, &writer.table_stride)
+    writer.low = first_row(low, &writer.low_stride)
     workers = min(workers, lines)
     writer.scratch_bytes = writer_bytes(d, basis_count)
     writer.scratch = <char*>allocate(workers * writer.scratch_bytes)
@@ -392,7 +404,7 @@ def write_table(DesignView view, const uint8_t[:, ::1] rows, str kind, int64_t f
         raise MemoryError
     with nogil:
         for b in range(basis_count):
-            basis_signs(&view.design, &signs[b, 0], first_basis + b, 0)
+            basis_signs(&view.design, signs + b * d, first_basis + b, 0)
         parallel(write_line, &writer, lines, workers)
     free(writer.scratch)
 

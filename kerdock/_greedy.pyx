@@ -8,7 +8,6 @@ from libc.math cimport INFINITY, erfc, exp, fabs, log, pow, sqrt
 from libc.stdint cimport int64_t
 
 from kerdock._core cimport best_candidates, select
-from kerdock._loops cimport loops
 from kerdock._peel cimport certify, peel
 from kerdock._pursuit cimport decompose, expected_variance, pursue
 from kerdock._reading cimport compute, compute_all, count_candidates, gather, look, score_of
@@ -18,7 +17,7 @@ cdef enum:
     # In fewer dimensions the rotation is too coarse to pass for a uniform one.
     MIN_COLUMNS = 64
     MIN_ROWS = 8
-    PEEL_ROWS = 72
+    PEEL_ROWS = 76
     RUNGS = 10
 
 cdef double RUNG_RATIO = 1.3
@@ -80,7 +79,7 @@ cdef int64_t expected_rows(Query* query) noexcept nogil:
     cdef const Index* index = query.index
     cdef double bar = query.mean_eps if query.request.eps else kth_key(query)
     if not query.request.eps and not query.peeled:
-        return min(index.design.n // 8, 128) + loops.knob[4]  # the bar is not known yet
+        return min(index.design.n // 6, 128)  # the bar is not known yet
     bar -= index.mean_bias if query.request.by_value else fabs(index.mean_bias)
     bar /= index.unit * query.norm * index.mean_norm
     bar /= max(query.target_norm, 1e-20)
@@ -185,7 +184,7 @@ cdef void climb(Query* query) noexcept nogil:
 
 cdef void peel_while_it_pays(Query* query) noexcept nogil:
     cdef const Index* index = query.index
-    cdef int64_t rows = min(<int64_t>PEEL_ROWS + loops.knob[3], most_rows(index) // 2)
+    cdef int64_t rows = min(<int64_t>PEEL_ROWS, most_rows(index) // 2)
     cdef double left
     while query.x_norm and in_range(query) and spent(query) < 0.5 * index.dense_cost:
         left = peel(query, rows)

@@ -31,7 +31,6 @@ cdef extern from "_simd/loops.h" nogil:
 
     ctypedef struct Loops "kd_loops":
         const char* name
-        int* knob
         void (*fwht_f32)(float*, const float*, const int8_t*, int64_t) noexcept nogil
         void (*fwht_f64)(double*, const double*, const int8_t*, int64_t) noexcept nogil
         void (*sum_int4)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil

@@ -38,5 +38,3 @@ def use(str name):
 
 
 use(os.environ.get("KERDOCK_ISA", "").lower() or available()[0])
-def knob(int i, int v):
-    loops.knob[i] = v

@@ -159,7 +159,7 @@ cdef double step_rows(const Index* index) noexcept nogil:
     """Small steps pick better rows, but each costs transforms: keep them a fraction of the work."""
     cdef int64_t n = index.design.n, d = index.design.d
     cdef double cost = (12 if n == d else 30) * d
-    return max(2.0, d / (64.0 + loops.knob[0]), min(4 * cost / index.table_row_cost, d / 8.0))
+    return max(2.0, d / 128.0, min(4 * cost / index.table_row_cost, d / 8.0))
 
 
 cdef void pursue(Query* query, int64_t rows) noexcept nogil:

@@ -64,6 +64,7 @@ cdef Status open_query(Query* query, const Index* index) noexcept nogil:
 
 cdef Status set_estimator(Query* query, const Estimator* estimator) noexcept nogil:
     cdef size_t each = sizeof(Entry) + sizeof(float) * query.index.m
+    cdef Entry* ballots = NULL
     if estimator.batches == 0:
         if not 0 < estimator.miss_rate < 1:
             return BAD_ARGUMENT
@@ -72,12 +73,12 @@ cdef Status set_estimator(Query* query, const Estimator* estimator) noexcept nog
     elif min(estimator.sparsity, estimator.batch_size, estimator.batches, estimator.oversample) < 1:
         return BAD_ARGUMENT
     if estimator.batches > query.batch_capacity:
-        free(query.ballots)
-        query.ballots, query.batch_capacity = NULL, 0
         if <double>estimator.batches * each < 2.0 ** 62:
-            query.ballots = <Entry*>allocate(estimator.batches * each)
-        if not query.ballots:
+            ballots = <Entry*>allocate(estimator.batches * each)
+        if not ballots:
             return NO_MEMORY
+        free(query.ballots)
+        query.ballots = ballots
         query.means = <float*>(query.ballots + estimator.batches)
         query.batch_capacity = estimator.batches
     query.estimator = estimator[0]

@@ -26,11 +26,19 @@ def test_builds_with_any_workers(dtype, rank):
 
 @pytest.mark.parametrize("dtype", ["int4", "int8", "float32"])
 @pytest.mark.parametrize(("n", "bases", "rank"), [(100, 11, 0), (16, "all", 0), (100, 2, 3)])
-def test_builds_with_any_memory(dtype, n, bases, rank):
+def test_builds_with_any_memory(dtype, n, bases, rank, monkeypatch):
+    # Little memory also means a smaller sample, and so other directions.
+    monkeypatch.setattr("kerdock._lowrank.sample_size", lambda n, memory: 256)
     A, options = oracle.unit_rows(601, n), {"dtype": dtype, "bases": bases, "rank": rank}
     first = kerdock.build(A, **options)
     for memory in (1, 200_000, 2_000_000):
         assert_same_arrays(kerdock.build(A, memory=memory, **options), first)
+
+
+def test_the_least_memory_still_gives_a_useful_low_rank_part():
+    A = oracle.unit_rows(4000, 256)
+    hits = kerdock.build(A, rank=3, memory=1).apply(A[7], 0.8)
+    assert hits.indices.tolist() == [7] and hits.stats.matrix_rows < 200
 
 
 @pytest.fixture(scope="module")

@@ -29,4 +29,3 @@ int kd_available_loops(const kd_loops *out[4]) {
     out[count++] = &kd_plain;
     return count;
 }
-int kd_knob[8];

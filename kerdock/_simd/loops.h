@@ -50,7 +50,6 @@ typedef void (*kd_sum)(float *sum, const char *table, int64_t stride, const kd_p
 
 typedef struct {
     const char *name;
-    int *knob;
     /* out = H (signs * in), unnormalised. `signs` may be NULL, and `out` may be `in`. */
     void (*fwht_f32)(float *out, const float *in, const int8_t *signs, int64_t d);
     void (*fwht_f64)(double *out, const double *in, const int8_t *signs, int64_t d);
@@ -85,7 +84,6 @@ typedef struct {
                      float factor, int bits, int shift);
 } kd_loops;
 
-extern int kd_knob[8];
 /* Fills `out` with the tables that this processor can run, best first; returns how many. */
 int kd_available_loops(const kd_loops *out[4]);
 

@@ -135,7 +135,7 @@ LOOP void quantise(uint32_t *restrict words, const float *values, const float *d
 
 /* The including file defines the loops that are not above, under these names. */
 #define LOOP_TABLE(label)                                                                       \
-    {.knob = kd_knob, .name = label, .fwht_f32 = fwht_f32, .fwht_f64 = fwht_f64, .sum_int4 = sum_int4,           \
+    {.name = label, .fwht_f32 = fwht_f32, .fwht_f64 = fwht_f64, .sum_int4 = sum_int4,           \
      .sum_int8 = sum_int8, .sum_float = sum_float, .dot_f32 = dot_f32, .dot_f64 = dot_f64,      \
      .scan = scan, .collect = collect, .count = count, .add_row = add_row, .peak_f32 = peak_f32, \
      .peak_f64 = peak_f64, .scale_f32 = scale_f32, .narrow = narrow,                            \
