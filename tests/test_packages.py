@@ -25,7 +25,7 @@ PUBLISHED = {
     "example/threaded.pyx",
     *(stub.name for stub in ROOT.glob("kerdock/*.pyi")),
 }
-WITH_OLDEST = ["test_capi.py", "test_median_of_means.py", "test_transforms.py"]
+WITH_OLDEST = ["test_queries.py", "test_store_paths.py", "test_format.py"]
 
 MAIN_JOB = """
 import importlib.util, pathlib, sys
