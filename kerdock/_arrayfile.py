@@ -21,6 +21,7 @@ from ._checksums import PIECE
 from ._manifest import open_regular
 
 TRAILER = 4
+PAGE = 4096
 # Ctrl-C cannot interrupt a sync, so none may have more than this to write.
 SYNC_BYTES = 2**28
 
@@ -41,7 +42,11 @@ def _header(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
     file = io.BytesIO()
     fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, fields)
-    return file.getvalue()
+    header = file.getvalue()
+    if math.prod(shape) * dtype.itemsize < 256 * PAGE:
+        return header
+    # Rows that start on a page touch fewer pages, in memory and on the disk.
+    return header[:8] + (PAGE - 10).to_bytes(2, "little") + header[10:-1].ljust(PAGE - 11) + b"\n"
 
 
 @contextmanager
@@ -55,7 +60,7 @@ def opened(
         raise StoreError(f"{path} cannot be read: {error.strerror}") from error
     try:
         # The header is compared, not parsed. How it is padded differs between NumPy versions.
-        start, ours = os.pread(descriptor, 256, 0), _header(shape, dtype)
+        start, ours = os.pread(descriptor, PAGE, 0), _header(shape, dtype)
         offset = 10 + int.from_bytes(start[8:10], "little")
         text = ours[10:].rstrip().ljust(offset - 11) + b"\n"
         if start[:8] != ours[:8] or start[10:offset] != text or offset % 64:

@@ -14,7 +14,9 @@ from libc.stdint cimport int32_t, uint8_t, uint32_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset, strcmp
 
-from kerdock._loops cimport FLOAT32, FLOAT64, INT4, INT8, bits_of, inner_f64, kind_named, loops
+from kerdock._loops cimport (
+    FLOAT32, FLOAT64, INT4, INT8, MAX_WEIGHT, bits_of, inner_f64, kind_named, loops
+)
 from kerdock._platform cimport address, allocate, parallel
 from kerdock._reading cimport gather, sum_picks
 from kerdock._types cimport IDENTITY, PURSUIT_BASES
@@ -511,7 +513,7 @@ cdef void add_samples(Query* query, float* mean) noexcept nogil:
     cdef double unit = 1
     cdef int64_t i
     if query.index.design.table_kind == INT4:  # which takes whole weights only
-        unit = loops.peak_f32(query.weights, query.picked) / 127
+        unit = loops.peak_f32(query.weights, query.picked) / <int>MAX_WEIGHT
         for i in range(query.picked if unit else 0):
             query.weights[i] = rint(query.weights[i] / unit)
     query.summed, query.shift = 0, 0

@@ -1,5 +1,7 @@
+from libc.stdint cimport int64_t
+
 from kerdock._core cimport DesignView
-from kerdock._types cimport Index, Shard, Span
+from kerdock._types cimport Index, Request, Shard, Span
 
 
 cdef class Engine:
@@ -14,3 +16,4 @@ cdef class Engine:
     cdef void fill_shard(self, Shard* shard, source) except *
     cdef void summarise(self) except *
     cdef object checkout(self, tuple estimator, int workers)
+    cdef Request request_for(self, eps, int64_t k, bint by_value, double* threshold) except *

@@ -1,24 +1,23 @@
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kerdock._contents import Contents
+from kerdock._estimators import Settings
+
+_Eps: TypeAlias = float | NDArray[np.float64] | None
+_Answer: TypeAlias = tuple[NDArray[np.int64], NDArray[Any], tuple[int, int, bool, bool]]
 
 class QueryError(Exception): ...
 
 class Engine:
     def __init__(self, contents: Contents) -> None: ...
     def query(
-        self,
-        x: object,
-        eps: float | NDArray[np.float64] | None,
-        k: int,
-        by_value: bool,
-        estimator: tuple[float, int, int, int, int, int],
-        workers: int,
-    ) -> tuple[NDArray[np.int64], NDArray[Any], tuple[int, int, bool, bool]] | None: ...
-    def estimate(
-        self, x: NDArray[Any], estimator: tuple[float, int, int, int, int, int]
-    ) -> NDArray[Any]: ...
+        self, x: object, eps: _Eps, k: int, by_value: bool, estimator: Settings, workers: int
+    ) -> _Answer | None: ...
+    def queries(
+        self, X: NDArray[Any], eps: _Eps, k: int, by_value: bool, estimators: list[Settings], workers: int
+    ) -> list[_Answer]: ...
+    def estimate(self, x: NDArray[Any], estimator: Settings) -> NDArray[Any]: ...
     def products(self, x: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]: ...

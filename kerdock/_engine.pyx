@@ -5,17 +5,18 @@ never unmaps memory under one.
 """
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdint cimport int64_t, uintptr_t
-from libc.stdlib cimport calloc, free
-from libc.string cimport memset, strcmp
+from libc.stdint cimport uint64_t, uintptr_t
+from libc.stdlib cimport calloc, free, malloc
+from libc.string cimport memcpy, memset, strcmp
 
 from kerdock._loops cimport BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT8, SPAN, bits_of, kind_named
-from kerdock._platform cimport Stamp, address
+from kerdock._platform cimport Stamp, address, parallel
 from kerdock._query cimport (
     close_query, copy_hits, estimate, open_query, products, run, set_estimator
 )
 from kerdock._types cimport (
-    BAD_EPS, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED, Estimator, Query, Request, Status
+    BAD_ARGUMENT, BAD_EPS, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED, Entry, Estimator,
+    Query, Status
 )
 
 import numpy as np
@@ -70,12 +71,37 @@ cdef class Workspace:
     def __dealloc__(self):
         close_query(&self.query)
 
-    cdef tuple answer(self, value_type):
-        cdef Query* query = &self.query
-        indices, values = empty(query.known, INDEX_TYPE), empty(query.known, value_type)
-        copy_hits(query, query.known, <int64_t*>address(indices), address(values),
-                  query.index.wide_values)
-        return indices, values, (query.table_rows, query.matrix_rows, query.dense, query.certified)
+
+cdef tuple answer_of(const Query* query, value_type):
+    indices, values = empty(query.known, INDEX_TYPE), empty(query.known, value_type)
+    copy_hits(query, query.known, <int64_t*>address(indices), address(values),
+              query.index.wide_values)
+    return indices, values, (query.table_rows, query.matrix_rows, query.dense, query.certified)
+
+
+# One query of a batch. Its `result` is a copy of the finished Query, with entries of its own.
+cdef struct Slot:
+    Request request
+    uint64_t seed
+    Status status
+    Query result
+
+cdef struct Batch:
+    Query** threads
+    Slot* slots
+
+
+cdef void fill_slot(void* context, int64_t task, int worker) noexcept nogil:
+    cdef Query* query = (<Batch*>context).threads[worker]
+    cdef Slot* slot = (<Batch*>context).slots + task
+    query.estimator.seed = slot.seed
+    slot.status = run(query, &slot.request)
+    slot.result = query[0]
+    slot.result.entries = <Entry*>malloc(1 + query.known * sizeof(Entry))
+    if slot.result.entries:
+        memcpy(slot.result.entries, query.entries, query.known * sizeof(Entry))
+    else:
+        slot.status = NO_MEMORY
 
 
 cdef class Engine:
@@ -162,36 +188,69 @@ cdef class Engine:
         workspace.query.workers = workers or self.cores
         return workspace
 
+    cdef Request request_for(self, eps, int64_t k, bint by_value, double* threshold) except *:
+        cdef Request request = Request(NULL, False, NULL, type(eps) is ndarray, k, by_value)
+        cdef bint doubles = False
+        if request.eps_per_row:
+            request.eps = <const double*>vector(eps, self.index.m, &doubles)
+            if not request.eps or not doubles:
+                raise QueryError("argument")
+        elif eps is not None:
+            threshold[0] = eps
+            request.eps = threshold
+        return request
+
     def query(self, x, eps, int64_t k, bint by_value, tuple estimator, int workers):
         """(indices, values, stats), or None if x is not yet a plain float vector of length n.
 
         `eps` is a float, m of them as float64, or None for the k largest. No `workers` means all.
         """
-        cdef Request request
         cdef double threshold
-        cdef bint doubles = False
+        cdef Request request = self.request_for(eps, k, by_value, &threshold)
         cdef Status status
         request.x = vector(x, self.index.design.n, &request.x_is_double)
         if not request.x:
             return None
-        request.k, request.by_value, request.eps_per_row = k, by_value, type(eps) is ndarray
-        if request.eps_per_row:
-            request.eps = <const double*>vector(eps, self.index.m, &doubles)
-            if not request.eps or not doubles:
-                raise QueryError("argument")
-        elif eps is None:
-            request.eps = NULL
-        else:
-            threshold = eps
-            request.eps = &threshold
         cdef Workspace workspace = self.checkout(estimator, workers)
         try:
             with nogil:
                 status = run(&workspace.query, &request)
             check(status)
-            return workspace.answer(self.value_type)
+            return answer_of(&workspace.query, self.value_type)
         finally:
             self.idle.append(workspace)
+
+    def queries(self, X, eps, int64_t k, bint by_value, list estimators, int workers):
+        """`query` for each row of a C-ordered array, with each thread taking whole queries.
+
+        The estimators, one for each row, may differ only in their seeds.
+        """
+        cdef double threshold
+        cdef Request request = self.request_for(eps, k, by_value, &threshold)
+        cdef int64_t count = len(X), i
+        cdef list workspaces = [self.checkout(estimators[0], 1) for _ in range(workers)]
+        cdef Batch batch = Batch(<Query**>calloc(workers, sizeof(Query*)),
+                                 <Slot*>calloc(count, sizeof(Slot)))
+        try:
+            if not batch.threads or not batch.slots:
+                raise MemoryError
+            for i in range(workers):
+                batch.threads[i] = &(<Workspace>workspaces[i]).query
+            for i in range(count):
+                request.x = vector(X[i], self.index.design.n, &request.x_is_double)
+                batch.slots[i].request, batch.slots[i].seed = request, estimators[i][5]
+                check(OK if request.x else BAD_ARGUMENT)
+            with nogil:
+                parallel(fill_slot, &batch, count, workers)
+            for i in range(count):
+                check(batch.slots[i].status)
+            return [answer_of(&batch.slots[i].result, self.value_type) for i in range(count)]
+        finally:
+            for i in range(count if batch.slots else 0):
+                free(batch.slots[i].result.entries)
+            free(batch.threads)
+            free(batch.slots)
+            self.idle.extend(workspaces)
 
     def estimate(self, x, tuple estimator):
         cdef Request request = plain_request(x, self.index.design.n)
@@ -213,7 +272,7 @@ cdef class Engine:
             raise QueryError("argument")
         try:
             check(products(&workspace.query, &request, <const int64_t*>address(rows), rows.size))
-            return workspace.answer(self.value_type)[1]
+            return answer_of(&workspace.query, self.value_type)[1]
         finally:
             self.idle.append(workspace)
 

@@ -100,8 +100,10 @@ cdef int64_t expected_rows(Query* query) noexcept nogil:
 
 cdef void make_ladder(Query* query, Ladder* ladder) noexcept nogil:
     cdef const Index* index = query.index
-    cdef double stake = (GAMBLE * index.dense_cost - spent(query)) / index.table_row_cost
-    cdef double first = max(<double>MIN_ROWS, min(<double>expected_rows(query), stake))
+    cdef double first = expected_rows(query), stake = GAMBLE * index.dense_cost
+    if first == most_rows(index):  # only a glance, in case the rows are not as the forecast thinks
+        stake /= 4
+    first = max(<double>MIN_ROWS, min(first, (stake - spent(query)) / index.table_row_cost))
     cdef double height = log(max(most_rows(index) / first, 1.0))
     cdef int rung
     ladder.count = min(<int>RUNGS, 1 + <int>(height / log(RUNG_RATIO)))
@@ -115,7 +117,7 @@ cdef int next_rung(Query* query, const Ladder* ladder, int rung, double z) noexc
     """The rung to look at next: this one to stop here, or -1 for the dense product."""
     cdef const Index* index = query.index
     cdef float cut = current_cut(query)
-    cdef double best = count_candidates(query, cut) * index.matrix_row_cost, cost, shrink
+    cdef double best = count_candidates(query, cut) * index.matrix_row_cost, cost, shrink, left
     cdef double sigma = index.mean_norm * sqrt(query.variance)
     cdef int choice = rung, higher
     for higher in range(rung + 1, ladder.count):
@@ -125,11 +127,16 @@ cdef int next_rung(Query* query, const Ladder* ladder, int rung, double z) noexc
         # Intervals will narrow, and so will the noise that now lifts some rows over the cut.
         shrink = 1 - sqrt(expected_variance(index, ladder.rows[higher])
                           / expected_variance(index, max(query.picked, 1)))
-        cost += count_candidates(query, cut + (z + 1.5) * sigma * shrink) * index.matrix_row_cost
+        left = count_candidates(query, cut + (z + 1.5) * sigma * shrink)
+        if left > index.m / 8:  # no tail of noise, but the bulk of the entries
+            left = count_candidates(query, cut + z * sigma * shrink)
+        cost += left * index.matrix_row_cost
         if cost < best:
             best, choice = cost, higher
-    if best < 0.9 * index.dense_cost:
+    if best < (0.9 if choice == rung else 0.6) * index.dense_cost:
         return min(choice, rung + 4)  # forecasts from a noisy look are gloomy
+    if query.request.eps:
+        return -1
     # The k-th value may still be far too low, only because a large entry has not shown up yet.
     higher = min(rung + 2, ladder.count - 1)
     cost = spent(query) + (ladder.rows[higher] - query.picked) * index.table_row_cost

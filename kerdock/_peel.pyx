@@ -13,7 +13,9 @@ from kerdock._pursuit cimport decompose, pursue, quantile
 from kerdock._reading cimport compute, gather, look
 from kerdock._types cimport Entry, Shard
 
-cdef double FALSE_ALARMS = 24  # rows that pass a round's cut by noise alone
+# The rows that pass a round's cut by noise alone. Many are worth trying if that may finish the
+# answer, and few if the threshold is so low that another round must follow anyway.
+cdef double FALSE_ALARMS = 24, FEW_FALSE_ALARMS = 1.5
 
 
 cdef inline double coefficient(const Query* query, const Entry* entry) noexcept nogil:
@@ -112,7 +114,10 @@ cdef double peel(Query* query, int64_t rows) noexcept nogil:
     look(query, 0, True, True)
     cdef double noise = query.index.mean_norm * sqrt(query.variance + query.low_variance)
     cdef double lift = ceiling(query)
-    cdef int64_t pending = gather(query, quantile(FALSE_ALARMS / query.index.m) * noise)
+    cdef double alarms = FALSE_ALARMS
+    if query.request.eps and query.mean_eps < 2 * noise * query.index.unit * query.norm:
+        alarms = FEW_FALSE_ALARMS
+    cdef int64_t pending = gather(query, quantile(alarms / query.index.m) * noise)
     sort(query.entries + query.known, pending)
     while pending:
         # No more at once than could account for the energy that is left.

@@ -2,10 +2,11 @@ from libc.stdint cimport int64_t
 
 ctypedef void (*Task)(void* context, int64_t task, int worker) noexcept nogil
 
-# Watches a run of rows for a wait on the disk.
+# Watches runs of rows for a wait on the disk.
 cdef struct Probe:
     double started
     int64_t touched, checked
+    int64_t calm_runs
 
 # A file that is not ours, and how it looked when it was opened.
 cdef struct Stamp:

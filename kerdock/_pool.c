@@ -28,7 +28,7 @@ static int threads;
 static atomic_uint generation;
 
 /* The steps of one query follow each other within this time; waking up takes about as long. */
-static const double SPIN_SECONDS = 100e-6;
+static const double SPIN_SECONDS = 250e-6;
 
 double kd_now(void) {
     struct timespec now;

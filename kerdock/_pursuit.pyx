@@ -105,7 +105,7 @@ cdef void step(Query* query, int64_t wanted, int64_t settled) noexcept nogil:
     cdef float* spectrum = query.spectrum
     cdef float* sparse = query.sparse
     cdef double scale = 1 if n == d else d, per_unit = 1 / (scale * WEIGHT_UNIT)
-    cdef int64_t count = 0, i, w
+    cdef int64_t count = 0, i, w, _
     if n == d:
         loops.fwht_f32(spectrum, residual, signs, d)
     else:
@@ -121,7 +121,7 @@ cdef void step(Query* query, int64_t wanted, int64_t settled) noexcept nogil:
 
     # Rotated coefficients are nearly normal, so a cut finds the largest without a selection.
     cdef double cut = quantile(<double>wanted / d) * scale * query.residual_norm
-    for i in range(16):
+    for _ in range(16):
         count = loops.collect(query.found, spectrum, d, cut, True)
         if 8 * count >= 7 * wanted:
             break

@@ -135,7 +135,7 @@ cdef Status start(Query* query, const Request* request) noexcept nogil:
     query.request = request[0]
     query.known = query.peeled = query.table_rows = query.matrix_rows = 0
     query.dense = query.certified = False
-    query.leak = 0
+    query.leak = query.awake = 0
     if shard.source.descriptor >= 0 and not unchanged(&shard.source):
         return CHANGED
     return load_x(query)

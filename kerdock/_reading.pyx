@@ -15,7 +15,7 @@ from kerdock._types cimport Design, Entry, Span
 
 cdef enum:
     THREAD_BYTES = 384 * 1024  # a thread is worth waking for this much reading
-    TASK_BYTES = 128 * 1024
+    TASK_BYTES = 32 * 1024
     COUNTED_ROWS = 65536  # a plan needs no larger sample than this
 
 
@@ -32,8 +32,12 @@ cdef struct MatrixJob:
     bint in_order
 
 
-cdef inline int threads_for(const Query* query, double bytes_read) noexcept nogil:
-    return <int>min(<double>query.workers, max(1.0, bytes_read / <double>THREAD_BYTES))
+cdef int threads_for(Query* query, double bytes_read) noexcept nogil:
+    """Threads that this query has already woken are worth using for much less."""
+    cdef double worth = bytes_read / <double>THREAD_BYTES
+    cdef int threads = <int>min(<double>query.workers, max(1.0, worth, min(16 * worth, query.awake)))
+    query.awake = max(query.awake, threads)
+    return threads
 
 
 cdef const Shard* shard_of(const Index* index, int64_t row) noexcept nogil:
@@ -90,20 +94,18 @@ cdef void table_task(void* context, int64_t task, int worker) noexcept nogil:
         loops.scan(query.score + at, &scan, span.width)
 
 
-cdef void fetch_table_rows(const Index* index, const Picks* picks) noexcept nogil:
+cdef void fetch_table_rows(const Index* index, Probe* probe, const Picks* picks) noexcept nogil:
     """If any of these rows has to come from disk, ask for all of them at once."""
-    cdef Probe probe
     cdef const Shard* shard
     cdef int64_t s, p
     cdef bint cold = False
-    start_probe(&probe)
-    for s in range(index.shard_count):
-        shard = &index.shards[s]
-        for p in range(picks.count if shard.mapped else 0):
-            cold = cold or stalls(
-                &probe, shard.table + picks.rows[p] * shard.table_stride, shard.table_stride,
-                s == index.shard_count - 1 and p == picks.count - 1,
-            )
+    if not index.shards[0].mapped or not picks.count:
+        return
+    start_probe(probe)
+    for p in range(picks.count):
+        shard = &index.shards[(p + probe.calm_runs) % index.shard_count]
+        cold = cold or stalls(probe, shard.table + picks.rows[p] * shard.table_stride,
+                              shard.table_stride, p == picks.count - 1)
     for s in range(index.shard_count if cold else 0):
         shard = &index.shards[s]
         for p in range(picks.count):
@@ -123,7 +125,7 @@ cdef void read_table(Query* query, const Scan* scan) noexcept nogil:
     query.low_is_summed |= job.sum_low
     query.summed = query.picked
     query.table_rows += job.picks.count
-    fetch_table_rows(index, &job.picks)
+    fetch_table_rows(index, &query.table_probe, &job.picks)
     parallel(table_task, &job, index.span_count, threads_for(
         query, job.picks.count * index.table_row_cost + job.sum_low * index.design.rank * index.m
     ))
@@ -252,20 +254,22 @@ cdef void matrix_task(void* context, int64_t task, int worker) noexcept nogil:
         entry += count
 
 
-cdef void fetch_matrix_rows(const Index* index, const Entry* entries, int64_t count) noexcept nogil:
+cdef void fetch_matrix_rows(const Index* index, Probe* probe, const Entry* entries,
+                            int64_t count) noexcept nogil:
     """If any of these rows has to come from disk, ask for all of them at once."""
-    cdef Probe probe
     cdef const Shard* shard
     cdef const char* row
     cdef int64_t i = 0
     cdef bint cold = False
-    start_probe(&probe)
-    while i < count and index.shards[0].mapped:
+    if not index.shards[0].mapped or not count:
+        return
+    start_probe(probe)
+    while i < count:
         shard = shard_of(index, entries[i].index)
         row = shard.rows + (entries[i].index - shard.first) * shard.row_bytes
         if cold:
             announce(row, shard.row_bytes)
-        elif stalls(&probe, row, shard.row_bytes, i == count - 1):
+        elif stalls(probe, row, shard.row_bytes, i == count - 1):
             cold, i = True, -1
         i += 1
 
@@ -275,9 +279,9 @@ cdef void read_matrix(Query* query, int64_t count, bint in_order) noexcept nogil
     cdef int64_t per_task = 4 * (1 + <int64_t>(<double>TASK_BYTES / (4 * cost)))
     cdef MatrixJob job = MatrixJob(query, query.entries + query.known, count, per_task, in_order)
     if in_order:
-        job.per_task *= 4
+        job.per_task *= 16
     else:
-        fetch_matrix_rows(query.index, job.entries, count)
+        fetch_matrix_rows(query.index, &query.matrix_probe, job.entries, count)
     parallel(matrix_task, &job, (count + job.per_task - 1) // job.per_task,
              threads_for(query, count * cost))
     query.known += count

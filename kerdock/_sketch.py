@@ -1,6 +1,5 @@
 """The online half: a sketch answers queries."""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -17,7 +16,7 @@ from ._questions import BY_VALUE, Question, checked_question, explain, require_a
 
 By = Literal["magnitude", "value"]
 
-BATCH_CHUNK = 8  # queries that a thread takes at a time; Ctrl-C is heard between chunks
+BLOCK_ENTRIES = 2**30  # of A, that a thread reads in about a second
 
 
 class Sketch:
@@ -174,26 +173,24 @@ class Sketch:
     def _ask(self, x: ArrayLike, question: Question, workers: int | None) -> Hits | Batch:
         engine, contents, (m, n) = self._started(), self._contents, self._shape
         queries, threads = _checks.checked_queries(x, n), _checks.thread_count(workers)
-        eps, k, by_value, estimator = question
-
-        def answer(query: NDArray[Any], threads: int) -> Hits:
-            try:
-                found = engine.query(query, eps, k, by_value, settings_of(estimator), threads)
-            except QueryError as error:
-                raise explain(str(error), contents, queries, question) from None
-            assert found
-            return Hits(*found, m)
-
-        if queries.ndim == 1:
-            return answer(queries, threads)
-        require_answerable(question, contents.design.geometry.rotated)
-        if threads == 1 or len(queries) < 2 * threads:
-            return Batch([answer(query, threads) for query in queries], m, contents.value_type)
-        size = min(BATCH_CHUNK, len(queries) // (2 * threads))
-        chunks = (queries[at : at + size] for at in range(0, len(queries), size))
-        with ThreadPoolExecutor(threads) as pool:
-            parts = pool.map(lambda chunk: [answer(query, 1) for query in chunk], chunks)
-            return Batch([hits for part in parts for hits in part], m, contents.value_type)
+        asked, rows = (question.eps, question.k, question.by_value), np.atleast_2d(queries)
+        if queries.ndim == 2:
+            require_answerable(question, contents.design.geometry.rotated)
+        # Ctrl-C is heard between blocks, and any query may turn out to be a dense product.
+        height = threads * max(1, min(BLOCK_ENTRIES // (m * n), 256))
+        answers: list[Any] = []
+        try:
+            for block in (rows[at : at + height] for at in range(0, len(rows), height)):
+                settings = [settings_of(question.estimator) for _ in range(len(block))]
+                if len(block) >= 2 * threads:
+                    answers += engine.queries(block, *asked, settings, threads)
+                else:
+                    pairs = zip(block, settings, strict=True)
+                    answers += [engine.query(query, *asked, one, threads) for query, one in pairs]
+        except QueryError as error:
+            raise explain(str(error), contents, queries, question) from None
+        hits = [Hits(*answer, m) for answer in answers]
+        return hits[0] if queries.ndim == 1 else Batch(hits, m, contents.value_type)
 
 
 def _reopen(path: Path, manifest: Record) -> Sketch:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _manifest, _origin
-from ._arrayfile import map_array, opened
+from ._arrayfile import PAGE, map_array, opened
 from ._checks import StoreError
 from ._checksums import checksum
 from ._contents import Contents, Shard, Summary
@@ -102,7 +102,7 @@ def table_of(contents: Contents) -> NDArray[Any]:
     # The file may have been replaced by now, so this describes the map that is already there.
     mapped = tables[0].view(np.memmap)
     mapped.filename = str(contents.path / file_name(contents.manifest["shards"][0]["tag"], "table"))
-    mapped.offset, mapped.mode = mapped.ctypes.data % 4096, "r"
+    mapped.offset, mapped.mode = mapped.ctypes.data % PAGE or PAGE, "r"
     return mapped
 
 

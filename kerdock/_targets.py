@@ -1,5 +1,6 @@
 """Where a shard's arrays go while it is built: memory, or files with helpers to hide the disk."""
 
+import math
 import zlib
 from collections import deque
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._arrayfile import ArrayFile
+from ._arrayfile import PAGE, ArrayFile
 from ._checksums import PIECE, checksum, joined
 from ._manifest import file_name
 from ._strips import Bytes, as_bytes
@@ -25,7 +26,9 @@ class MemoryTarget:
         self.arrays: dict[str, NDArray[Any]] = {}
 
     def create(self, role: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-        self.arrays[role] = np.empty(shape, dtype)
+        size = math.prod(shape) * dtype.itemsize
+        room = np.empty(size + PAGE, np.uint8)
+        self.arrays[role] = room[-room.ctypes.data % PAGE :][:size].view(dtype).reshape(shape)
 
     def put(self, role: str, row: int, byte: int, block: Bytes) -> None:
         height, width = block.shape

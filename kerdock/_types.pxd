@@ -3,7 +3,7 @@
 from libc.stdint cimport int8_t, int32_t, int64_t, uint64_t
 
 from kerdock._loops cimport Kind
-from kerdock._platform cimport Stamp
+from kerdock._platform cimport Probe, Stamp
 
 cdef enum:
     IDENTITY = -1  # in Design.bases
@@ -95,7 +95,8 @@ cdef struct Query:
     const Index* index
     Estimator estimator
     Request request
-    int workers
+    int workers, awake
+    Probe table_probe, matrix_probe
     double mean_eps
     void* memory
     float* means  # median of means: batches x m

@@ -143,12 +143,9 @@ cdef void free_scratch(Scratch* scratch) noexcept nogil:
 cdef int use(Worker* worker, Estimator estimator) noexcept nogil:
     if not worker:
         return BAD_ARGUMENT
-    cdef Estimator previous = worker.query.estimator
     cdef int status = published(set_estimator(&worker.query, &estimator))
     if status == OK:
         worker.readiness = OK
-    elif worker.readiness == OK:  # a failed allocation has freed the previous one's memory
-        worker.readiness = published(set_estimator(&worker.query, &previous))
     return status
 
 

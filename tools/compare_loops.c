@@ -12,7 +12,7 @@
 
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 
-enum { MOST = KD_SPAN, PICKS = 43, ROWS = 7, STRIDE = 8 * MOST + 8, GUARD = 256 };
+enum { MOST = KD_SPAN, PICKS = 107, ROWS = 7, STRIDE = 8 * MOST + 8, GUARD = 256 };
 
 static float floats[MOST], others[MOST], dither[MOST], weights[PICKS];
 static double doubles[MOST];
@@ -47,7 +47,7 @@ static void make_inputs(void) {
     }
     for (int p = 0; p < PICKS; p++) {
         picked[p] = rand() % ROWS;
-        weights[p] = p < 24 ? KD_MAX_WEIGHT : draw(KD_MAX_WEIGHT); /* too much for a 16-bit sum */
+        weights[p] = p < 88 ? KD_MAX_WEIGHT : draw(KD_MAX_WEIGHT); /* too much for a 16-bit sum */
     }
     for (int kind = 0; kind <= KD_INT4; kind++) {
         tables[kind] = calloc(ROWS, STRIDE);

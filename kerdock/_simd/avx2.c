@@ -35,6 +35,15 @@ INLINE f64v within_vector_f64(f64v v) {
     return v * (f64v){1, 1, -1, -1} + _mm256_permute2f128_pd(v, v, 1);
 }
 
+INLINE u8v interleave(u8v a, u8v b, int half) {
+    return (u8v)(half ? _mm256_unpackhi_epi8((__m256i)a, (__m256i)b)
+                      : _mm256_unpacklo_epi8((__m256i)a, (__m256i)b));
+}
+
+INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
+    return (u16v)_mm256_maddubs_epi16((__m256i)pairs, (__m256i)weights);
+}
+
 INLINE uint64_t not_below(f32v v, float cut) {
     return (uint64_t)_mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_set1_ps(cut), _CMP_NLT_UQ));
 }

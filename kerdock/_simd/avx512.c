@@ -39,6 +39,15 @@ INLINE f64v within_vector_f64(f64v v) {
     return v * (f64v){1, 1, 1, 1, -1, -1, -1, -1} + _mm512_shuffle_f64x2(v, v, 0x4e);
 }
 
+INLINE u8v interleave(u8v a, u8v b, int half) {
+    return (u8v)(half ? _mm512_unpackhi_epi8((__m512i)a, (__m512i)b)
+                      : _mm512_unpacklo_epi8((__m512i)a, (__m512i)b));
+}
+
+INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
+    return (u16v)_mm512_maddubs_epi16((__m512i)pairs, (__m512i)weights);
+}
+
 INLINE uint64_t not_below(f32v v, float cut) {
     return _mm512_cmp_ps_mask(v, _mm512_set1_ps(cut), _CMP_NLT_UQ);
 }

@@ -21,7 +21,7 @@ typedef enum {
 
 enum {
     KD_SPAN = 8192,      /* the most entries of a table row that one sum takes */
-    KD_MAX_WEIGHT = 255, /* the largest weight of a 4-bit row */
+    KD_MAX_WEIGHT = 64,  /* the largest weight of a 4-bit row */
     KD_DOT_CHUNK = 512   /* dot products add in chunks this long, which bounds their rounding */
 };
 

@@ -30,6 +30,16 @@ INLINE f64v within_vector_f64(f64v v) {
     return v * (f64v){1, -1} + (f64v)vextq_f64((float64x2_t)v, (float64x2_t)v, 1);
 }
 
+INLINE u8v interleave(u8v a, u8v b, int half) {
+    return (u8v)(half ? vzip2q_u8((uint8x16_t)a, (uint8x16_t)b)
+                      : vzip1q_u8((uint8x16_t)a, (uint8x16_t)b));
+}
+
+INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
+    u16v even = (u16v)((int16x8_t)(weights << 8) >> 8), odd = (u16v)((int16x8_t)weights >> 8);
+    return ((u16v)pairs & 255) * even + ((u16v)pairs >> 8) * odd;
+}
+
 INLINE uint64_t not_below(f32v v, float cut) {
     uint32x4_t below = vcltq_f32((float32x4_t)v, vdupq_n_f32(cut));
     return vaddvq_u32(vbicq_u32((uint32x4_t){1, 2, 4, 8}, below));

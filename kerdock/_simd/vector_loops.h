@@ -2,6 +2,8 @@
  *
  *   load_int8_f32, load_int8_f64, load_float16, load_bfloat16   a vector from narrower numbers
  *   within_vector_f32, within_vector_f64                        the transform of one vector
+ *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
+ *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
  *   not_below                                                   a bit for each lane >= cut
  *
  * Queries are bound by memory. Each loop therefore walks several rows at once, which keeps more
@@ -45,61 +47,71 @@ INLINE void prefetch(const group *g, int64_t at, int64_t bytes) {
         UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->later[r] + (bytes - 1 - at));
 }
 
-/* A 16-bit word holds four codes. Plane p sums weight * (word >> 4p) modulo 2^16, which is the
- * sum for code p plus 16 times plane p + 1. So no code has to be masked out. */
-typedef uint16_t planes[4][KD_SPAN / 4 + 32];
+/* The sums for one vector of 4-bit codes, modulo 2^16, in the order that `interleave` gives:
+ * [half][0] of whole bytes, and [half][1] of their high codes. The low codes' sum follows from
+ * those two, so they need not be masked out. */
+typedef uint16_t code_sums[2][2][VECTOR_BYTES / 2];
 
-INLINE void add_words(planes plane, int64_t word, const char *rows[GROUP], int64_t offset,
-                      const u16v weights[GROUP]) {
-    u16v sums[4];
-    UNROLL for (int p = 0; p < 4; p++) sums[p] = *(u16v *)(plane[p] + word);
-    UNROLL for (int r = 0; r < GROUP; r++) {
-        u16v words = *(const u16v *)(rows[r] + offset);
-        IN_REGISTER(words);
-        UNROLL for (int p = 0; p < 4; p++) {
-            sums[p] += (words >> 4 * p) * weights[r];
-            IN_REGISTER(sums[p]);
+INLINE void add_codes(code_sums total, const char *rows[GROUP], int64_t at,
+                      const u16v weights[GROUP / 2]) {
+    u16v *stored = (u16v *)total, sums[4];
+    UNROLL for (int p = 0; p < 4; p++) sums[p] = stored[p];
+    UNROLL for (int r = 0; r < GROUP; r += 2) {
+        u8v a = *(const u8v *)(rows[r] + at), b = *(const u8v *)(rows[r + 1] + at);
+        UNROLL for (int half = 0; half < 2; half++) {
+            u8v pairs = interleave(a, b, half);
+            sums[2 * half] += weigh_pairs(pairs, weights[r / 2]);
+            sums[2 * half + 1] += weigh_pairs(pairs >> 4, weights[r / 2]);
         }
     }
-    UNROLL for (int p = 0; p < 4; p++) *(u16v *)(plane[p] + word) = sums[p];
+    UNROLL for (int p = 0; p < 4; p++) stored[p] = sums[p];
 }
 
-INLINE int16_t code_sum(planes plane, int p, int64_t word, int weight_sum) {
-    return (int16_t)(plane[p][word] - (p < 3 ? 16 * plane[p + 1][word] : 0) - 8 * weight_sum);
+INLINE void add_totals(float *restrict sum, code_sums total, int weight_sum) {
+    int16_t codes[2][VECTOR_BYTES];
+    for (int half = 0; half < 2; half++)
+        for (int j = 0; j < VECTOR_BYTES / 2; j++) {
+            uint16_t high = total[half][1][j];
+            codes[half][2 * j] = (int16_t)(total[half][0][j] - 16 * high - 8 * weight_sum);
+            codes[half][2 * j + 1] = (int16_t)(high - 8 * weight_sum);
+        }
+    UNROLL for (int run = 0; run < VECTOR_BYTES / 8; run++)
+        for (int j = 0; j < 16; j++) sum[16 * run + j] += codes[run % 2][run / 2 * 16 + j];
 }
 
 LOOP void sum_int4(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
                    int64_t width) {
-    const int64_t bytes = (width + 1) / 2, whole = bytes - bytes % VECTOR_BYTES;
-    planes plane __attribute__((aligned(64)));
+    enum { CODES = 2 * VECTOR_BYTES };
+    const int64_t bytes = (width + 1) / 2, whole = width / CODES, rest = width % CODES;
+    code_sums totals[KD_SPAN / CODES + 1] __attribute__((aligned(64)));
     for (int64_t first = 0; first < picks->count;) {
         int weight_sum = 0, load = 0;
-        for (int p = 0; p < 4; p++) memset(plane[p], 0, whole + VECTOR_BYTES);
+        memset(totals, 0, (whole + 1) * sizeof *totals);
         for (; first < picks->count; first += GROUP) {
             group g = group_at(table, stride, picks, first);
-            u16v spread[GROUP];
+            u16v spread[GROUP / 2];
             for (int r = 0; r < GROUP; r++) load += (int)fabsf(g.weights[r]);
-            if (8 * load > INT16_MAX) break; /* the planes are full */
-            for (int r = 0; r < GROUP; r++) {
-                weight_sum += (int)g.weights[r];
-                spread[r] = (u16v){0} + (uint16_t)(int)g.weights[r];
+            if (8 * load > INT16_MAX) break; /* the totals are full */
+            for (int r = 0; r < GROUP; r += 2) {
+                int even = (int)g.weights[r], odd = (int)g.weights[r + 1];
+                weight_sum += even + odd;
+                spread[r / 2] = (u16v){0} + (uint16_t)((even & 255) + 256 * odd);
             }
-            for (int64_t at = 0; at < whole; at += VECTOR_BYTES) {
-                prefetch(&g, at, bytes);
-                add_words(plane, at / 2, g.rows, at, spread);
+            for (int64_t v = 0; v < whole; v++) {
+                prefetch(&g, v * VECTOR_BYTES, bytes);
+                add_codes(totals[v], g.rows, v * VECTOR_BYTES, spread);
             }
-            if (whole < bytes) {
+            if (rest) {
                 char tails[GROUP][VECTOR_BYTES] = {{0}};
                 for (int r = 0; r < GROUP; r++)
-                    g.rows[r] = memcpy(tails[r], g.rows[r] + whole, bytes - whole);
-                add_words(plane, whole / 2, g.rows, 0, spread);
+                    g.rows[r] = memcpy(tails[r], g.rows[r] + whole * VECTOR_BYTES, (rest + 1) / 2);
+                add_codes(totals[whole], g.rows, 0, spread);
             }
         }
-        for (int64_t word = 0; word < width / 4; word++)
-            UNROLL for (int p = 0; p < 4; p++)
-                sum[4 * word + p] += code_sum(plane, p, word, weight_sum);
-        for (int p = 0; p < width % 4; p++)
-            sum[width - width % 4 + p] += code_sum(plane, p, width / 4, weight_sum);
+        float last[CODES] = {0};
+        for (int64_t v = 0; v < whole + (rest > 0); v++)
+            add_totals(v < whole ? sum + v * CODES : last, totals[v], weight_sum);
+        for (int64_t i = 0; i < rest; i++) sum[whole * CODES + i] += last[i];
     }
 }
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 # OpenBLAS and OpenMP threads spin for a while after a call, on cores that the next contender needs.
-PAUSE = 0.1
+PAUSE = 0.15
 
 
 def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[float, Any]:
