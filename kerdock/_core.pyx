@@ -448,7 +448,7 @@ cdef void sort(Entry* entries, int64_t count) noexcept nogil:
     """Best first. The C library's sort may allocate."""
     cdef int64_t i, j
     cdef Entry entry
-    if count > 48:
+    if count > 16:
         select(entries, count, count // 2)
         sort(entries, count // 2)
         sort(entries + count // 2 + 1, count - count // 2 - 1)

@@ -7,6 +7,7 @@ cdef struct Probe:
     double started
     int64_t touched, checked
     int64_t calm_runs
+    bint satisfied  # the rest of this run need not be touched
 
 # A file that is not ours, and how it looked when it was opened.
 cdef struct Stamp:

@@ -43,7 +43,7 @@ cdef void parallel(Task run, void* context, int64_t count, int workers) noexcept
 
 cdef void start_probe(Probe* probe) noexcept nogil:
     probe.started = kd_now()
-    probe.touched = probe.checked = 0
+    probe.touched = probe.checked = probe.satisfied = 0
     probe.calm_runs += 1
 
 
@@ -52,10 +52,8 @@ cdef bint stalls(Probe* probe, const char* row, int64_t size, bint last) noexcep
 
     Asking the kernel would cost a warm query a system call. The clock costs next to nothing when
     it is read after rows 1, 3, 7, 15 ..., and it decides only how rows are fetched, never which.
-    After many runs without a wait, only the first rows of a run are touched.
+    After many runs without a wait, three rows of a run are enough.
     """
-    if probe.calm_runs > 32 and probe.touched == 3:
-        return False
     kd_touch(row + size // 2)  # the ends share their pages with other rows
     probe.touched += 1
     if probe.touched <= 2 * probe.checked and not last:
@@ -63,6 +61,7 @@ cdef bint stalls(Probe* probe, const char* row, int64_t size, bint last) noexcep
     probe.checked = probe.touched
     if kd_now() - probe.started > 30e-6 + 1.5e-6 * probe.touched:  # a disk takes 80e-6 a row
         probe.calm_runs = 0
+    probe.satisfied = probe.calm_runs > 32 and probe.touched >= 3
     return not probe.calm_runs
 
 

@@ -82,12 +82,35 @@ cdef void decompose(Query* query) noexcept nogil:
     memset(query.target + design.n, 0, (design.d - design.n) * sizeof(float))
     if rotates:
         rotate(design, query.target, query.target)
-    query.picked = query.summed = query.steps = 0
+    query.picked = query.summed = query.steps = query.steps_subtracted = 0
     query.shift = query.gain = query.variance = 0
 
 
 cdef inline float weight_for(double coefficient) noexcept nogil:
     return max(-<double>MAX_WEIGHT, min(rint(coefficient), <double>MAX_WEIGHT))
+
+
+cdef void update_residual(Query* query) noexcept nogil:
+    """Subtract what the last step has added to the weights."""
+    cdef const Design* design = query.index.design
+    cdef int64_t n = design.n, d = design.d, p
+    cdef const int8_t* signs = design.signs + (query.steps - 1) % design.pursuit_bases * d
+    cdef float* sparse = query.spectrum
+    if query.steps_subtracted == query.steps:
+        return
+    memset(sparse, 0, d * sizeof(float))
+    for p in range(query.picked):
+        sparse[query.rows[p] & (d - 1)] += query.weights[p] - query.subtracted[p]
+        query.subtracted[p] = query.weights[p]
+    loops.fwht_f32(sparse, sparse, NULL, d)
+    if n < d:
+        loops.fwht_f32(sparse, sparse, signs, d)
+        loops.fwht_f32(sparse, sparse, design.rotation + d, d)
+        signs = design.rotation
+    loops.subtract_signed(query.residual, query.residual if query.steps > 1 else query.target,
+                          sparse, signs, n, WEIGHT_UNIT / (n if n == d else n * d))
+    query.residual_norm = sqrt(inner_f32(query.residual, query.residual, n))
+    query.steps_subtracted = query.steps
 
 
 cdef void step(Query* query, int64_t wanted, int64_t settled) noexcept nogil:
@@ -103,20 +126,18 @@ cdef void step(Query* query, int64_t wanted, int64_t settled) noexcept nogil:
     cdef const int8_t* signs = design.signs + basis * d
     cdef const float* residual = query.residual if query.steps else query.target
     cdef float* spectrum = query.spectrum
-    cdef float* sparse = query.sparse
     cdef double scale = 1 if n == d else d, per_unit = 1 / (scale * WEIGHT_UNIT)
     cdef int64_t count = 0, i, w, _
+    update_residual(query)
     if n == d:
         loops.fwht_f32(spectrum, residual, signs, d)
     else:
         rotate(design, spectrum, residual)
         loops.fwht_f32(spectrum, spectrum, signs, d)
-    memset(sparse, 0, d * sizeof(float))
     for i in range(settled, query.picked):
         w = query.rows[i] - basis * d
         if 0 <= w < d:
-            sparse[w] = weight_for(query.weights[i] + spectrum[w] * per_unit) - query.weights[i]
-            query.weights[i] += sparse[w]
+            query.weights[i] = weight_for(query.weights[i] + spectrum[w] * per_unit)
             spectrum[w] = 0
 
     # Rotated coefficients are nearly normal, so a cut finds the largest without a selection.
@@ -128,19 +149,10 @@ cdef void step(Query* query, int64_t wanted, int64_t settled) noexcept nogil:
         cut *= 0.97
     for i in range(count):
         w = query.found[i]
-        if spectrum[w] * per_unit > 0.5 or spectrum[w] * per_unit < -0.5:
-            sparse[w] = weight_for(spectrum[w] * per_unit)
-            query.rows[query.picked], query.weights[query.picked] = basis * d + w, sparse[w]
-            query.picked += 1
+        query.rows[query.picked], query.subtracted[query.picked] = basis * d + w, 0
+        query.weights[query.picked] = weight_for(spectrum[w] * per_unit)
+        query.picked += query.weights[query.picked] != 0
     query.steps += 1
-
-    loops.fwht_f32(sparse, sparse, NULL, d)
-    if n < d:
-        loops.fwht_f32(sparse, sparse, signs, d)
-        loops.fwht_f32(sparse, sparse, design.rotation + d, d)
-        signs = design.rotation
-    loops.subtract_signed(query.residual, residual, sparse, signs, n, WEIGHT_UNIT / (n * scale))
-    query.residual_norm = sqrt(inner_f32(query.residual, query.residual, n))
 
 
 cdef double weight_squares(Query* query) noexcept nogil:
@@ -165,8 +177,8 @@ cdef double step_rows(const Index* index) noexcept nogil:
 cdef void pursue(Query* query, int64_t rows) noexcept nogil:
     """Go on until about `rows` <= n are picked; set the gain and the variance of their sum."""
     cdef const Design* design = query.index.design
-    cdef int64_t n = design.n, settled = query.picked, left
-    if not query.target_norm:
+    cdef int64_t n = design.n, settled = query.picked, left, p
+    if not query.target_norm or rows <= query.picked:
         return
     if not query.steps:
         memset(query.residual + n, 0, (design.d - n) * sizeof(float))
@@ -176,13 +188,23 @@ cdef void pursue(Query* query, int64_t rows) noexcept nogil:
             step(query, (rows - query.picked + left - 1) // left, settled)
 
     # Scaled so that its inner product with the target is 1, the sum errs at right angles to it.
-    cdef double along = inner_f32(query.residual, query.target, n)
-    cdef double across = query.residual_norm ** 2 * (1 + 1e-4) - along * along
+    cdef double along = 1, energy = 1 + 1e-5, weight, squares = 0
+    if query.steps == 1 and n == design.d:
+        for p in range(query.picked):  # orthogonal picks need no transform for this
+            weight = query.weights[p] * WEIGHT_UNIT
+            along -= weight * query.spectrum[query.rows[p]] / n
+            energy -= weight * (2 * query.spectrum[query.rows[p]] - weight) / n
+            squares += query.weights[p] ** 2
+    else:
+        update_residual(query)
+        along, energy = inner_f32(query.residual, query.target, n), query.residual_norm ** 2
+        squares = weight_squares(query)
+    cdef double across = energy * (1 + 1e-4) - along * along
     cdef double stretch = query.target_norm / max(1 - along, 1e-6)
     query.gain = stretch * WEIGHT_UNIT / n * design.step
     query.variance = stretch * stretch * across / max(n - 1, 1)
     if design.quantised:
-        query.variance += query.gain * query.gain * weight_squares(query) / 12
+        query.variance += query.gain * query.gain * squares / 12
 
 
 cdef double expected_variance(const Index* index, double rows) noexcept nogil:

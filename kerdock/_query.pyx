@@ -36,15 +36,15 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     query.low_rows = <int64_t*>take(memory, &used, 8 * rank)
     query.target = <float*>take(memory, &used, 4 * d)
     query.residual = <float*>take(memory, &used, 4 * d)
-    query.spectrum = <float*>take(memory, &used, 4 * d)
-    query.sparse = <float*>take(memory, &used, 4 * d)
+    # These two are never needed at once, and the less a query touches, the more stays in cache.
+    query.spectrum = query.score = <float*>take(memory, &used, 4 * max(d, m))
     query.found = <int32_t*>take(memory, &used, 4 * d)
     query.merged = <float*>take(memory, &used, 4 * d * design.pursuit_bases)
     query.rows = <int64_t*>take(memory, &used, 8 * (n + d))  # a last step may pick a whole basis
     query.weights = <float*>take(memory, &used, 4 * (n + d))
+    query.subtracted = <float*>take(memory, &used, 4 * (n + d))
     query.sum = <float*>take(memory, &used, 4 * m)
     query.low = <float*>take(memory, &used, 4 * m if rank else 0)
-    query.score = <float*>take(memory, &used, 4 * m)
     query.entries = <Entry*>take(memory, &used, sizeof(Entry) * m)
     return used
 

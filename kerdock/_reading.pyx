@@ -104,8 +104,10 @@ cdef void fetch_table_rows(const Index* index, Probe* probe, const Picks* picks)
     start_probe(probe)
     for p in range(picks.count):
         shard = &index.shards[(p + probe.calm_runs) % index.shard_count]
-        cold = cold or stalls(probe, shard.table + picks.rows[p] * shard.table_stride,
-                              shard.table_stride, p == picks.count - 1)
+        cold = stalls(probe, shard.table + picks.rows[p] * shard.table_stride, shard.table_stride,
+                      p == picks.count - 1)
+        if cold or probe.satisfied:
+            break
     for s in range(index.shard_count if cold else 0):
         shard = &index.shards[s]
         for p in range(picks.count):
@@ -264,7 +266,7 @@ cdef void fetch_matrix_rows(const Index* index, Probe* probe, const Entry* entri
     if not index.shards[0].mapped or not count:
         return
     start_probe(probe)
-    while i < count:
+    while i < count and not probe.satisfied:
         shard = shard_of(index, entries[i].index)
         row = shard.rows + (entries[i].index - shard.first) * shard.row_bytes
         if cold:

@@ -132,10 +132,10 @@ cdef struct Query:
     float* residual  # target - sum of weight * design vector
     double residual_norm
     float* spectrum
-    float* sparse
+    float* subtracted  # the weights that the residual has caught up with
     int32_t* found
     float* merged  # each table row's total weight
-    int64_t steps
+    int64_t steps, steps_subtracted
     double gain, variance
 
     # One number for each row of A

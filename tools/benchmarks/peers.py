@@ -19,7 +19,7 @@ def paper_4096(setup: Setup) -> Iterator[Result]:
 
 
 def paper_16384(setup: Setup) -> Iterator[Result]:
-    return _paper(setup, setup.size(16384, quick=1024), widths=(8, 32, 64, 128))
+    return _paper(setup, setup.size(16384, quick=1024), widths=(8, 16, 32, 64, 128))
 
 
 def output_layer(setup: Setup) -> Iterator[Result]:
