@@ -17,7 +17,13 @@ class Engine:
         self, x: object, eps: _Eps, k: int, by_value: bool, estimator: Settings, workers: int
     ) -> _Answer | None: ...
     def queries(
-        self, X: NDArray[Any], eps: _Eps, k: int, by_value: bool, estimators: list[Settings], workers: int
+        self,
+        X: NDArray[Any],
+        eps: _Eps,
+        k: int,
+        by_value: bool,
+        estimators: list[Settings],
+        workers: int,
     ) -> list[_Answer]: ...
     def estimate(self, x: NDArray[Any], estimator: Settings) -> NDArray[Any]: ...
     def products(self, x: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]: ...

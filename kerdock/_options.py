@@ -56,11 +56,14 @@ def _table_dtype(dtype: Any) -> str:
 
 
 def _default_bases(m: int, n: int) -> int:
-    """More bases offer better rows, which pays when rows are long enough to pick in many steps."""
+    """Four bases save about a tenth of the table rows that a tall A reads with two.
+
+    That is not worth doubling a table that may no longer fit in memory.
+    """
     d = Geometry(n, 1, "int4", True, 0).d
     budget = 4 * m * n // (2 if n == d else 1)  # half of a float32 A, or all of it if padded
     fitting = budget // (d * ((m + 1) // 2))
-    return max(1, min(4 if m >= 8 * d else 2, fitting, kerdock_dimension(n) // 2))
+    return max(1, min(4 if 8 * d <= m <= 2**30 // d else 2, fitting, kerdock_dimension(n) // 2))
 
 
 def _sampled_queries(queries: Any, n: int, seed: int, memory: int) -> tuple[NDArray[Any], int]:

@@ -35,7 +35,8 @@ cdef struct MatrixJob:
 cdef int threads_for(Query* query, double bytes_read) noexcept nogil:
     """Threads that this query has already woken are worth using for much less."""
     cdef double worth = bytes_read / <double>THREAD_BYTES
-    cdef int threads = <int>min(<double>query.workers, max(1.0, worth, min(16 * worth, query.awake)))
+    worth = max(1.0, worth, min(16 * worth, query.awake))
+    cdef int threads = <int>min(<double>query.workers, worth)
     query.awake = max(query.awake, threads)
     return threads
 

@@ -189,7 +189,7 @@ class Sketch:
                     answers += [engine.query(query, *asked, one, threads) for query, one in pairs]
         except QueryError as error:
             raise explain(str(error), contents, queries, question) from None
-        hits = [Hits(*answer, m) for answer in answers]
+        hits = [Hits(indices, values, stats, m) for indices, values, stats in answers]
         return hits[0] if queries.ndim == 1 else Batch(hits, m, contents.value_type)
 
 

@@ -10,7 +10,7 @@ try:
 except ImportError as error:
     raise ImportError(
         "kerdock.dask needs dask.array and dask.distributed; "
-        "install kerdock's extra `dask`: pip install 'kerdock[dask]'"
+        "install kerdock's extra `dask`, or: pip install 'dask[array,distributed]'"
     ) from error
 
 from . import _checks, _dask_build, _dask_query

@@ -135,6 +135,12 @@ LOOP void sum_int8(float *restrict sum, const char *table, int64_t stride, const
 INLINE f32v load_float32(const float *at) { return *(const f32v *)at; }
 INLINE f64v load_float64(const double *at) { return *(const f64v *)at; }
 
+INLINE f64v load_widened(const float *at) {
+    f64v v;
+    UNROLL for (int i = 0; i < LANES / 2; i++) v[i] = at[i];
+    return v;
+}
+
 /* `width` rows side by side. The last row stands in for any that are missing. */
 #define DOT_ROWS(name, type, real, vec, load, convert)                                          \
     INLINE void name(double *out, const char *const *rows, int64_t count, const real *x,        \
@@ -171,6 +177,7 @@ DOT(dot_float16, uint16_t, float, f32v, load_float16, from_float16)
 DOT(dot_bfloat16, uint16_t, float, f32v, load_bfloat16, from_bfloat16)
 DOT(dot_int8, int8_t, float, f32v, load_int8_f32, (float))
 DOT(dot_float32, float, float, f32v, load_float32, (float))
+DOT(dot_widened, float, double, f64v, load_widened, (double))
 DOT(dot_float64, double, double, f64v, load_float64, (double))
 
 LOOP void dot_f32(double *out, kd_kind kind, const char *const *rows, int64_t count,
@@ -183,8 +190,8 @@ LOOP void dot_f32(double *out, kd_kind kind, const char *const *rows, int64_t co
 
 LOOP void dot_f64(double *out, kd_kind kind, const char *const *rows, int64_t count,
                   const double *x, int64_t n) {
-    if (kind == KD_FLOAT64) {
-        dot_float64(out, rows, count, x, n);
+    if (kind == KD_FLOAT64 || kind == KD_FLOAT32) {
+        (kind == KD_FLOAT64 ? dot_float64 : dot_widened)(out, rows, count, x, n);
         return;
     }
     for (int64_t r = 0; r < count; r++) {

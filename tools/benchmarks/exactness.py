@@ -25,8 +25,9 @@ class Reference:
         self._row_rounding = np.empty(len(A), np.float32)
         for start in range(0, len(A), BLOCK_ROWS):
             rows = slice(start, start + BLOCK_ROWS)
-            self._products[:, rows] = X @ A[rows].T + self._bias[rows]
-            self._row_rounding[rows] = 2**-23 * np.sqrt(np.einsum("ij,ij->i", A[rows], A[rows]))
+            block = np.array(A[rows])  # BLAS would read a mapped file out of order
+            self._products[:, rows] = X @ block.T + self._bias[rows]
+            self._row_rounding[rows] = 2**-23 * np.sqrt(np.einsum("ij,ij->i", block, block))
         self._required, self.allowed = zip(*map(self._settle, range(len(X))), strict=True)
 
     def count_exact(self, answers: Iterable[Answer]) -> int:
