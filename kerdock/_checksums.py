@@ -1,10 +1,11 @@
 """CRC-32 of an array, also when it is written a strip of columns at a time."""
 
-import zlib
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ._loops import crc32
 
 PIECE = 2**24  # Ctrl-C is heard between pieces
 
@@ -13,7 +14,7 @@ def checksum(array: NDArray[Any], total: int = 0) -> int:
     """Of a C-ordered array's bytes, going on from the `total` of any bytes before them."""
     data = array.reshape(-1).view(np.uint8)
     for start in range(0, len(data), PIECE):
-        total = zlib.crc32(data[start : start + PIECE].data, total)
+        total = crc32(data[start : start + PIECE], total)
     return total
 
 
@@ -33,7 +34,7 @@ def joined(sums: NDArray[np.uint32], length: int) -> int:
     if len(sums) == 1:
         return int(sums[0])
     shift = np.uint32(1) << np.arange(32, dtype=np.uint32)
-    byte = np.array([zlib.crc32(b"\0", int(bit)) ^ zlib.crc32(b"\0") for bit in shift], np.uint32)
+    byte = np.array([crc32(b"\0", int(bit)) ^ crc32(b"\0", 0) for bit in shift], np.uint32)
     for bit in range(length.bit_length()):
         shift = _apply(byte, shift) if length >> bit & 1 else shift
         byte = _apply(byte, byte)

@@ -15,13 +15,16 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy, memset, strcmp
 
 from kerdock._loops cimport (
-    FLOAT32, FLOAT64, INT4, INT8, MAX_WEIGHT, bits_of, inner_f64, kind_named, loops
+    FLOAT32, FLOAT64, INT4, INT8, MAX_WEIGHT, bits_of, inner_f32, inner_f64, kind_named, loops
 )
 from kerdock._platform cimport address, allocate, parallel
 from kerdock._reading cimport gather, sum_picks
 from kerdock._types cimport IDENTITY, PURSUIT_BASES
 
 import numpy as np
+
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void* address)
 
 cdef object ndarray = np.ndarray
 
@@ -299,21 +302,28 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
     cdef float* narrow = <float*>(vector + d)
     cdef double* low = vector + 2 * d
     cdef double* measures = writer.measures + 3 * row
-    cdef double scale = normalise(vector, writer.kind, writer.rows + row * writer.row_bytes, n)
-    memset(vector + n, 0, (d - n) * sizeof(double))
-    measures[1] = scale * sqrt(inner_f64(vector, vector, n))
-    if not isfinite(measures[1]):
-        return
-    measures[2] = scale * split(design, vector, low)
+    cdef const char* source = writer.rows + row * writer.row_bytes
+    cdef double gain = 1.0 / d if design.rotation else 1, scale = 1
+    if (writer.kind == FLOAT32 and design.quantised and not design.rank
+            and 1e-12 < loops.peak_f32(<const float*>source, n) < 1e12):  # no need for float64
+        measures[1] = measures[2] = sqrt(inner_f32(<const float*>source, <const float*>source, n))
+        loops.scale_f32(narrow, <const float*>source, n, gain)
+        memset(narrow + n, 0, (d - n) * sizeof(float))
+    else:
+        scale = normalise(vector, writer.kind, source, n)
+        memset(vector + n, 0, (d - n) * sizeof(double))
+        measures[1] = scale * sqrt(inner_f64(vector, vector, n))
+        if not isfinite(measures[1]):
+            return
+        measures[2] = scale * split(design, vector, low)
+        loops.narrow(narrow, vector, d if design.quantised else 0, gain)
 
     # The radius bounds all that is stored of the row, so no code is ever clipped.
     cdef double radius = max(measures[2], 1e-6 * measures[1])
     for i in range(design.rank):
         low[i] = low[i] * scale - design.centre[i]
         radius = max(radius, 1.001 * fabs(low[i]) / design.reach[i])
-    cdef double gain = 1.0 / d if design.rotation else 1
     if design.quantised:
-        loops.narrow(narrow, vector, d, gain)
         transform_row(writer, <float*>spectra, narrow)
         radius = max(radius, scale * (
             1.001 * loops.peak_f32(<float*>spectra, length)
@@ -358,6 +368,7 @@ cdef void write_line(void* context, int64_t task, int worker) noexcept nogil:
         for j in range(WORDS):
             line[j] = words[j * (length + PAD) + i]
         target = writer.table + i * writer.table_stride + task * LINE
+        prefetch(target + min(16, length - 1 - i) * writer.table_stride)
         if count * bits == 8 * LINE:
             memcpy(target, line, LINE)
         else:

@@ -25,7 +25,7 @@ from kerdock._platform import cpu_count
 
 cdef object empty = np.empty, ndarray = np.ndarray, INDEX_TYPE = np.dtype(np.int64)
 cdef dict FAULTS = {
-    BAD_X: "x", BAD_EPS: "eps", UNROTATED: "unrotated", OVERFLOW: "overflow", CHANGED: "changed"
+    BAD_X: "x", BAD_EPS: "eps", UNROTATED: "unrotated", OVERFLOW: "range", CHANGED: "changed"
 }
 
 # What starting to read at a new address costs, in bytes read in order.
@@ -165,6 +165,7 @@ cdef class Engine:
             share = len(shard.rows) / <double>index.m
             index.mean_norm += share * shard.summary.mean_norm / index.unit
             index.mean_bias += share * shard.summary.mean_bias
+            index.max_norm = max(index.max_norm, shard.summary.max_norm)
             index.peak_bias = max(index.peak_bias, shard.summary.peak_bias)
         index.mean_norm = max(index.mean_norm, 1e-20)
         if self.contents.orthonormal:

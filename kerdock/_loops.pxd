@@ -1,4 +1,4 @@
-from libc.stdint cimport int8_t, int32_t, int64_t, uint32_t
+from libc.stdint cimport int8_t, int32_t, int64_t, uint32_t, uint64_t
 
 cdef extern from "_simd/loops.h" nogil:
     ctypedef enum Kind "kd_kind":
@@ -12,6 +12,7 @@ cdef extern from "_simd/loops.h" nogil:
     enum:
         SPAN "KD_SPAN"
         MAX_WEIGHT "KD_MAX_WEIGHT"
+        FOLDED "KD_FOLDED"
         DOT_CHUNK "KD_DOT_CHUNK"
 
     ctypedef struct Picks "kd_picks":
@@ -53,6 +54,7 @@ cdef extern from "_simd/loops.h" nogil:
                                 float) noexcept nogil
         void (*quantise)(uint32_t*, const float*, const float*, int64_t, float, int,
                          int) noexcept nogil
+        void (*fold)(uint64_t*, const char*, int64_t, uint32_t) noexcept nogil
 
     int64_t bits_of "kd_bits"(Kind kind)
 

@@ -1,6 +1,9 @@
 """Chooses the instruction set whose loops every other module calls."""
 
 import os
+import zlib
+
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 
 cdef extern from "_simd/loops.h":
     int kd_available_loops(const Loops** out)
@@ -35,6 +38,23 @@ def use(str name):
             f"KERDOCK_ISA is {name!r}, but this processor runs only {', '.join(available())}"
         )
     loops = tables[<int>available().index(name)]
+
+
+def crc32(data, uint32_t crc):
+    """As `zlib.crc32`, which alone would take longer over A than all the transforms of a build."""
+    cdef uint64_t folded[FOLDED]
+    cdef Py_buffer buffer
+    PyObject_GetBuffer(data, &buffer, PyBUF_SIMPLE)
+    cdef const char* message = <const char*>buffer.buf
+    try:
+        if buffer.len < 16 * FOLDED:
+            return zlib.crc32(data, crc)
+        with nogil:
+            loops.fold(folded, message, buffer.len // 8, crc)
+        rest = (<char*>folded)[:8 * FOLDED] + message[buffer.len // 8 * 8:buffer.len]
+        return zlib.crc32(rest, 0xFFFFFFFF)
+    finally:
+        PyBuffer_Release(&buffer)
 
 
 use(os.environ.get("KERDOCK_ISA", "").lower() or available()[0])

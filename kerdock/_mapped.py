@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_MAPS = Path("/proc/self/maps")
+from . import _platform
 
 
 def _root(array: NDArray[Any]) -> np.memmap[Any, Any] | None:
@@ -33,12 +33,8 @@ def locate(array: NDArray[Any]) -> tuple[Path, int] | None:
 
 def _still_names(path: Path, offset: int, array: NDArray[Any]) -> bool:
     """Whether `path` is the file that was mapped, and not one that has since taken its name."""
-    if _MAPS.exists():
-        for line in _MAPS.read_bytes().split(b"\n")[:-1]:
-            span, *_, mapped = line.split(maxsplit=5)
-            start, stop = (int(address, 16) for address in span.split(b"-"))
-            if start <= array.ctypes.data < stop:
-                return os.path.samefile(mapped, path)
+    if mapped := _platform.mapped_file(array.ctypes.data):
+        return os.path.samefile(mapped, path)
     # Other systems do not say which file a mapping has, so compare samples.
     data = array.reshape(-1).view(np.uint8)
     with path.open("rb") as file:
@@ -56,12 +52,7 @@ def prefetch_columns(block: NDArray[Any]) -> None:
     Each column is a short run far from the next. Left to page faults, the runs would be
     fetched one at a time, each with a read-ahead that evicts the others from the cache.
     """
-    root = _root(block)
-    if root is None or min(block.strides) <= 0 or not hasattr(mmap, "MADV_WILLNEED"):
-        return
-    mapping: Any = root.base
-    first = root.offset % mmap.ALLOCATIONGRANULARITY + block.ctypes.data - root.ctypes.data
-    length = (len(block) - 1) * block.strides[0] + block.itemsize
-    for start in range(first, first + block.shape[1] * block.strides[1], block.strides[1]):
-        slack = start % mmap.PAGESIZE
-        mapping.madvise(mmap.MADV_WILLNEED, start - slack, length + slack)
+    if _root(block) is not None and min(block.strides) > 0:
+        length = (len(block) - 1) * block.strides[0] + block.itemsize
+        for column in range(block.shape[1]):
+            _platform.prefetch(block.ctypes.data + column * block.strides[1], length)

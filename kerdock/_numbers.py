@@ -125,7 +125,7 @@ def as_floats(value: Any, name: str) -> NDArray[Any]:
     if it has to be. NaN and infinity pass.
     """
     # Every query comes through here, so the usual one must cost next to nothing.
-    if type(value) is np.ndarray and value.dtype.char in "fd" and value.dtype.isnative:
+    if type(value) is np.ndarray and value.dtype.char in "fd" and value.dtype.byteorder == "=":
         flags = value.flags
         if flags.c_contiguous and flags.aligned:
             return value
@@ -133,7 +133,7 @@ def as_floats(value: Any, name: str) -> NDArray[Any]:
     narrow = kind_of(array.dtype, name) in ("float16", "float32")
     dtype = np.float32 if narrow else np.float64
     if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
-        return array
+        return array.view(dtype)  # an explicit byte order, though it is ours, has another format
     out = np.empty(array.shape, dtype)
     cast_into(out, array, name)
     return out

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _checks
+from . import _checks, _platform
 from ._contents import floats_of
 from ._design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from ._lowrank import find_directions, sample_size
@@ -132,10 +132,7 @@ def require_room(
         layout = geometry.shard_layout(m, KINDS[kind] if copy else None, False)
         return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layout.values())
 
-    if folder is None:
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    else:
-        free = shutil.disk_usage(folder).free
+    free = _platform.memory_size() if folder is None else shutil.disk_usage(folder).free
     if needed(geometry, copy) <= free:
         return
     default = replace(geometry, dtype="int4", basis_count=_default_bases(m, geometry.n))

@@ -8,10 +8,10 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from kerdock._core cimport sort
-from kerdock._loops cimport DOT_CHUNK, FLOAT32, FLOAT64, loops
+from kerdock._loops cimport FLOAT32, FLOAT64, loops
 from kerdock._pursuit cimport decompose, pursue, quantile
 from kerdock._reading cimport compute, gather, look
-from kerdock._types cimport Entry, Shard
+from kerdock._types cimport Entry, Shard, dot_rounding
 
 # The rows that pass a round's cut by noise alone. Many are worth trying if that may finish the
 # answer, and few if the threshold is so low that another round must follow anyway.
@@ -21,7 +21,7 @@ cdef double FALSE_ALARMS = 24, FEW_FALSE_ALARMS = 1.5
 cdef inline double coefficient(const Query* query, const Entry* entry) noexcept nogil:
     cdef const double* bias = query.index.shards[0].bias
     cdef double product = entry.value - (bias[entry.index] if bias else 0.0)
-    return product / (query.index.row_norm * query.x_norm)
+    return product / (query.index.row_norm * query.x_norm) if query.x_norm else 0
 
 
 cdef double energy(const Query* query, int64_t first) noexcept nogil:
@@ -70,9 +70,10 @@ cdef bint settles(const Query* query, double remainder, double lift) noexcept no
 cdef double bessel(const Query* query) noexcept nogil:
     """A bound on the remainder that needs no subtraction; cancellation blunts it near 1e-2."""
     cdef double found = energy(query, 0), spread = sqrt(query.known)
-    cdef double rounding = 2.0 ** -24 * (
-        140 + query.index.design.n / <double>DOT_CHUNK
-        + 2 * query.index.peak_bias / (query.index.row_norm * query.x_norm)
+    if not query.x_norm:
+        return 0
+    cdef double rounding = dot_rounding(query.index.design.n, False) + (
+        2.0 ** -23 * query.index.peak_bias / (query.index.row_norm * query.x_norm)
     )
     return sqrt(max(0.0, 1 - found * (1 - query.index.defect * spread))
                 + 2 * rounding * (1 + spread * sqrt(found)))

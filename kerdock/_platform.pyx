@@ -127,6 +127,27 @@ def cpu_count():
     return os.cpu_count() or 1
 
 
+def memory_size():
+    return os.sysconf("SC_PHYS_PAGES") * PAGE
+
+
+def prefetch(uintptr_t start, int64_t size):
+    """Start reading the pages at this address, if they are mapped from a file."""
+    announce(<const char*>start, size)
+
+
+def mapped_file(start):
+    """The path, as bytes, of the file that is mapped at this address; None except on Linux."""
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps", "rb") as maps:
+            for line in maps:
+                fields = line.removesuffix(b"\n").split(maxsplit=5)
+                low, high = fields[0].split(b"-")
+                if int(low, 16) <= start < int(high, 16):
+                    return fields[len(fields) - 1]
+    return None
+
+
 def reserve(descriptor, size):
     """Size a file and claim its disk space. Without fallocate, a later write finds a full disk."""
     if hasattr(os, "posix_fallocate"):

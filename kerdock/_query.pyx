@@ -1,19 +1,20 @@
 """A whole query, without the GIL and without allocating. Python and the Cython API both call it."""
 
 from libc.float cimport FLT_MIN
-from libc.math cimport INFINITY, frexp, isfinite, ldexp
+from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp, sqrt
 from libc.stdint cimport int32_t
 from libc.stdlib cimport free
 from libc.string cimport memset
 
 from kerdock._core cimport best_candidates, median_of_means, select, sort
 from kerdock._greedy cimport greedy, in_range
-from kerdock._loops cimport DOT_CHUNK, FLOAT32, loops
+from kerdock._loops cimport FLOAT32, loops
 from kerdock._platform cimport allocate, unchanged
 from kerdock._pursuit cimport decompose, pursue
 from kerdock._reading cimport compute, compute_all, look, shard_of
 from kerdock._types cimport (
-    BAD_ARGUMENT, BAD_EPS, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED, Design, Entry, Shard
+    BAD_ARGUMENT, BAD_EPS, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED, Design, Entry, Shard,
+    dot_rounding
 )
 
 
@@ -52,11 +53,7 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
 cdef Status open_query(Query* query, const Index* index) noexcept nogil:
     memset(query, 0, sizeof(Query))
     query.index, query.workers = index, 1
-    # A lane adds a quarter of a chunk at most (half, in float64), and then the chunks add up.
-    query.rounding = (
-        2.0 ** -53 * (280 + index.design.n / <double>DOT_CHUNK) if index.wide_dots
-        else 2.0 ** -24 * (140 + index.design.n / <double>DOT_CHUNK)
-    )
+    query.rounding = dot_rounding(index.design.n, index.wide_dots)
     query.memory = allocate(lay_out(query, NULL))
     lay_out(query, <char*>query.memory)
     return OK if query.memory else NO_MEMORY
@@ -146,8 +143,12 @@ cdef void sample(Query* query) noexcept nogil:
     cdef double count = <double>query.estimator.oversample * max(
         query.estimator.sparsity, query.request.k
     )
+    cdef double work = <double>query.estimator.batch_size * query.estimator.batches * (
+        query.index.table_row_cost + query.index.design.d
+    )
     decompose(query)
-    if count >= query.index.m or not in_range(query):
+    # Sampling for minutes, with no way to interrupt it, would serve nobody.
+    if count >= query.index.m or work > max(1e10, query.index.dense_cost) or not in_range(query):
         compute_all(query)
         return
     median_of_means(query)
@@ -174,6 +175,16 @@ cdef void keep_hits(Query* query) noexcept nogil:
         sort(entries, kept)
 
 
+cdef bint underflows(const Query* query) noexcept nogil:
+    """Does a float64 x ask about entries that are all too small for float32 values?"""
+    cdef const Index* index = query.index
+    if index.wide_values or not query.request.x_is_double or not query.x_peak * index.max_norm:
+        return False
+    if query.request.eps and not 0 < fabs(query.mean_eps) < FLT_MIN:
+        return False
+    return query.x_peak * sqrt(index.design.n) * index.max_norm + index.peak_bias < FLT_MIN
+
+
 cdef Status run(Query* query, const Request* request) noexcept nogil:
     """Leave the answer in the first `known` entries."""
     cdef Status status = start(query, request)
@@ -184,6 +195,8 @@ cdef Status run(Query* query, const Request* request) noexcept nogil:
         status = BAD_ARGUMENT
     if status != OK or not (request.eps or k):
         return status
+    if underflows(query):
+        return OVERFLOW
     query.request.k = k
     if query.estimator.batches:
         sample(query)

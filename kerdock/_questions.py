@@ -51,7 +51,9 @@ def explain(fault: str, contents: Contents, x: NDArray[Any], question: Question)
         return _origin.changed(origin.path)
     _checks.require_finite(x, "x")
     require_answerable(question, contents.design.geometry.rotated)
+    if fault != "range":
+        return RuntimeError(f"kerdock's compiled query refused its arguments ({fault})")
     return ValueError(
-        f"an entry of Ax is beyond the range of {contents.value_type}; scale x down. "
+        f"an entry of Ax is beyond the range of {contents.value_type}; scale x. "
         "If it should not be, check the store with verify()"
     )

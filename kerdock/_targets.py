@@ -1,7 +1,6 @@
 """Where a shard's arrays go while it is built: memory, or files with helpers to hide the disk."""
 
 import math
-import zlib
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from ._arrayfile import PAGE, ArrayFile
 from ._checksums import PIECE, checksum, joined
+from ._loops import crc32
 from ._manifest import file_name
 from ._strips import Bytes, as_bytes
 
@@ -95,7 +95,7 @@ class DiskTarget:
             self._files[role].write(row + at, byte, part)
             if role in self._sums:
                 sums = self._sums[role][row + at :][: len(part)]
-                sums[:] = list(map(zlib.crc32, part, sums.tolist()))
+                sums[:] = list(map(crc32, part, sums.tolist()))
 
     def blank(self, role: str, rows: slice, columns: slice) -> Bytes:
         return np.empty((rows.stop - rows.start, columns.stop - columns.start), np.uint8)

@@ -34,7 +34,8 @@ def fwht(
         if out.shape != values.shape:
             raise ValueError(f"out must have shape {values.shape}, not {out.shape}")
     result = np.array(moved, order="C")
-    _core.fwht_in_place(result)
+    if not _core.fwht_in_place(result):
+        raise TypeError(f"cannot transform an array of {result.dtype!r}")
     if normalize:
         result *= d**-0.5
     if out is None:

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int8_t, int32_t, int64_t, uint64_t
 
-from kerdock._loops cimport Kind
+from kerdock._loops cimport DOT_CHUNK, Kind
 from kerdock._platform cimport Probe, Stamp
 
 cdef enum:
@@ -68,7 +68,7 @@ cdef struct Index:
     bint wide_dots  # some rows need float64 arithmetic
     double unit  # the largest of the shards'
     double mean_norm  # of the rows without their low-rank part, in `unit`s
-    double mean_bias, peak_bias
+    double max_norm, mean_bias, peak_bias
     double row_norm, defect  # for orthonormal rows; else row_norm is 0
     double table_row_cost, matrix_row_cost, dense_cost  # in bytes read in order
 
@@ -141,7 +141,7 @@ cdef struct Query:
     # One number for each row of A
     float* sum
     float* low
-    float* score
+    float* score  # shares `spectrum`'s memory, so it is valid only from a look to the next step
 
     # Rows computed so far, then candidates
     Entry* entries
@@ -151,3 +151,8 @@ cdef struct Query:
 
     int64_t table_rows, matrix_rows
     bint dense, certified
+
+
+cdef inline double dot_rounding(int64_t n, bint wide) noexcept nogil:
+    """A lane adds a quarter of a chunk at most (half, in float64), and then the chunks add up."""
+    return (2.0 ** -53 if wide else 2.0 ** -24) * ((280 if wide else 140) + n / <double>DOT_CHUNK)

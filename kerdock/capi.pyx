@@ -73,7 +73,7 @@ cdef const char* message(int status) noexcept nogil:
     if status == UNROTATED:
         return "Greedy needs a rotated sketch: build one, or call use_median_of_means"
     if status == OUT_OF_RANGE:
-        return "an entry of Ax is beyond the range of the sketch's values; scale x down"
+        return "an entry of Ax is beyond the range of the sketch's values; scale x"
     if status == SOURCE_CHANGED:
         return "the file that holds A has changed since the build; build again"
     if status == NO_MEMORY:

@@ -11,7 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from kerdock import _mapped, _tiles
+from kerdock import _tiles
 from kerdock._sources import KINDS, as_floats, as_source, open_matrix
 
 A = np.random.default_rng(0).standard_normal((37, 11)).astype(np.float32)
@@ -293,7 +293,7 @@ def test_rows_are_located_in_their_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize("has_proc", [True, False])
 def test_a_mapped_file_that_was_replaced_or_deleted(tmp_path, monkeypatch, has_proc):
     if not has_proc:
-        monkeypatch.setattr(_mapped, "_MAPS", tmp_path / "absent")
+        monkeypatch.setattr("kerdock._platform.mapped_file", lambda address: None)
     path = save(tmp_path, "npy", w=A)
     mapped = np.load(path, mmap_mode="r")
     assert as_source(mapped).file is not None

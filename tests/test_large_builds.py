@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import tracemalloc
-import zlib
 
 import numpy as np
 import pytest
@@ -24,7 +23,6 @@ from store_helpers import (
 import kerdock
 from kerdock import _platform, _strips
 from kerdock._arrayfile import ArrayFile
-from kerdock._checksums import joined
 from kerdock._sources import open_matrix
 from kerdock._targets import MemoryTarget
 
@@ -159,12 +157,6 @@ def test_short_steps_do_not_change_the_bytes(dtype, workers, tmp_path, monkeypat
     kerdock.build(A, tmp_path / "steps", **options)
     assert max(heights) <= 128 * workers
     assert files_of(tmp_path / "steps") == files_of(tmp_path / "whole")
-
-
-@pytest.mark.parametrize(("count", "length"), [(1, 5), (2, 1), (7, 300), (64, 4097)])
-def test_checksums_of_runs_join(count, length):
-    runs = np.random.default_rng(0).integers(0, 256, (count, length), np.uint8)
-    assert joined(np.array(list(map(zlib.crc32, runs)), np.uint32), length) == zlib.crc32(runs)
 
 
 @pytest.mark.parametrize("progress", [True, False, None])

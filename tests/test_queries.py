@@ -277,3 +277,37 @@ def test_any_problem_has_the_dense_answer(
     bar = best.values[-1] if by == "value" else abs(best.values[-1]) + 1e-30
     for eps in (bar, bar * rng.uniform(0.9, 1.1, m)):
         assert_answer(sketch.apply(x, eps, by=by), rows, x, eps=eps, by=by, bias=bias)
+
+
+@pytest.mark.parametrize("code", ["f4", "f8"])
+def test_an_explicit_byte_order_that_is_the_native_one(sketch, code):
+    def explicit(array):
+        return array.astype(code).view(np.dtype(code).newbyteorder("<"))
+
+    assert explicit(X).dtype.byteorder == "<"
+    plain, eps = X.astype(code), EPS.astype(code)
+    assert_same(sketch.apply(explicit(X)[0], explicit(EPS)), sketch.apply(plain[0], eps))
+    assert_same(sketch.topk(explicit(X), 2)[4], sketch.topk(plain[4], 2))
+    assert np.array_equal(kerdock.fwht(explicit(X)), kerdock.fwht(plain))
+    in_place = explicit(X)
+    assert np.array_equal(kerdock.fwht(in_place, out=in_place), kerdock.fwht(plain))
+
+
+def test_entries_too_small_for_float32_are_refused_and_not_missed(sketch):
+    x = X[0].astype(np.float64) * 1e-50
+    with pytest.raises(ValueError, match="beyond the range of float32"):
+        sketch.apply(x, 0.5e-50)
+    with pytest.raises(ValueError, match="beyond the range of float32"):
+        sketch.topk(x, 1)
+    assert len(sketch.apply(x, 0.5)) == 0
+
+
+def test_endless_sampling_gives_way_to_the_dense_product(sketch):
+    hits = sketch.apply(X[0], 0.7, estimator=kerdock.MedianOfMeans(5, 2**40, 3))
+    assert hits.stats.dense
+    assert np.array_equal(hits.indices, np.flatnonzero(abs(A @ X[0]) >= 0.7))
+
+
+def test_a_zero_query_on_orthonormal_rows_is_certified():
+    hits = kerdock.build(np.eye(1024, dtype=np.float32)).apply(np.zeros(1024), 0.1)
+    assert len(hits) == 0 and hits.stats.certified and not hits.stats.dense

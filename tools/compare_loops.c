@@ -105,6 +105,7 @@ CHECK(scale_f32) { loops->scale_f32(out, floats, n, 4); }
 CHECK(narrow) { loops->narrow(out, doubles, n, 4); }
 CHECK(subtract_signed) { loops->subtract_signed(out, others, floats, signs, n, 4); }
 CHECK(quantise) { loops->quantise(out, floats, dither, n, variant ? 16 : 1, 4 << variant, 8); }
+CHECK(fold) { loops->fold(out, (const char *)doubles, n < KD_FOLDED ? KD_FOLDED : n, 77); }
 
 #define ENTRY(name, variants) {#name, name, variants}
 static const struct {
@@ -116,7 +117,7 @@ static const struct {
     ENTRY(sum_float, 2), ENTRY(dot_f32, 4), ENTRY(dot_f64, KD_INT4), ENTRY(scan, 16),
     ENTRY(collect, 2), ENTRY(count, 1), ENTRY(add_row, KD_INT4), ENTRY(peak_f32, 1),
     ENTRY(peak_f64, 1), ENTRY(scale_f32, 1), ENTRY(narrow, 1), ENTRY(subtract_signed, 1),
-    ENTRY(quantise, 2),
+    ENTRY(quantise, 2), ENTRY(fold, 1),
 };
 _Static_assert(sizeof(kd_loops) == (1 + COUNT(CHECKS)) * sizeof(void *), "a loop has no check");
 

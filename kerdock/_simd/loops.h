@@ -22,6 +22,7 @@ typedef enum {
 enum {
     KD_SPAN = 8192,      /* the most entries of a table row that one sum takes */
     KD_MAX_WEIGHT = 64,  /* the largest weight of a 4-bit row */
+    KD_FOLDED = 300,     /* the words that `fold` leaves */
     KD_DOT_CHUNK = 512   /* dot products add in chunks this long, which bounds their rounding */
 };
 
@@ -82,6 +83,9 @@ typedef struct {
      * floor(values * factor + dither + 7.5) when bits is 4. */
     void (*quantise)(uint32_t *words, const float *values, const float *dither, int64_t n,
                      float factor, int bits, int shift);
+    /* Shortens a message of n >= KD_FOLDED words, which follows bytes with the CRC-32 `crc`, to
+     * KD_FOLDED words that leave a register of zero in the same state. */
+    void (*fold)(uint64_t *out, const char *message, int64_t n, uint32_t crc);
 } kd_loops;
 
 /* Fills `out` with the tables that this processor can run, best first; returns how many. */

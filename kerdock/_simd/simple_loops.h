@@ -133,10 +133,32 @@ LOOP void quantise(uint32_t *restrict words, const float *values, const float *d
         words[i] |= ((uint32_t)(int32_t)(values[i] * factor + dither[i] + lift) ^ flip) << shift;
 }
 
+/* The CRC's polynomial divides x^300 + x^155 + x^117 + x^89 + 1, and so its 64th power too. So a
+ * word may be cleared by adding it to those 145, 183, 211 and 300 words further on. */
+LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
+    enum { RUN = 2048 };
+    uint64_t cleared[KD_FOLDED + RUN], *next = cleared + KD_FOLDED, word;
+    memset(cleared, 0, KD_FOLDED * 8);
+    cleared[0] = ~crc;
+    for (int64_t left = n - KD_FOLDED, run; (run = least(RUN, left)); left -= run) {
+        for (int64_t i = 0; i < run; i++, message += 8) {
+            memcpy(&word, message, 8);
+            next[i] = word ^ next[i - 145] ^ next[i - 183] ^ next[i - 211] ^ next[i - 300];
+        }
+        memmove(cleared, cleared + run, KD_FOLDED * 8);
+    }
+    memset(next, 0, KD_FOLDED * 8);
+    for (int i = 0; i < KD_FOLDED; i++, message += 8) {
+        memcpy(&word, message, 8);
+        word ^= next[i - 145] ^ next[i - 183] ^ next[i - 211] ^ next[i - 300];
+        memcpy(out + i, &word, 8);
+    }
+}
+
 /* The including file defines the loops that are not above, under these names. */
 #define LOOP_TABLE(label)                                                                       \
     {.name = label, .fwht_f32 = fwht_f32, .fwht_f64 = fwht_f64, .sum_int4 = sum_int4,           \
      .sum_int8 = sum_int8, .sum_float = sum_float, .dot_f32 = dot_f32, .dot_f64 = dot_f64,      \
      .scan = scan, .collect = collect, .count = count, .add_row = add_row, .peak_f32 = peak_f32, \
      .peak_f64 = peak_f64, .scale_f32 = scale_f32, .narrow = narrow,                            \
-     .subtract_signed = subtract_signed, .quantise = quantise}
+     .subtract_signed = subtract_signed, .quantise = quantise, .fold = fold}

@@ -17,6 +17,7 @@ from .timing import Contender, race, timed
 
 SHARDS, N = 16, 1024
 HUGE_M = 10**9
+BASES = 2  # the default for that many rows
 TABLE_PER_MACHINE = 2**36
 
 
@@ -27,10 +28,13 @@ def shards(setup: Setup) -> Iterator[Figure]:
     problem = Problem(name, A, problems.spikes(A, setup.count, sparsity=5), eps=0.3)
     reference, blocks = Reference(problem), np.split(A, SHARDS)
     with setup.scratch() as folder:
-        kerdock.build(blocks[0], folder / "many").close()
+        kerdock.build(blocks[0], folder / "many", bases=BASES).close()
         for block in blocks[1:]:
             kerdock.append(folder / "many", block)
-        with problem.build(folder / "one") as whole, kerdock.open(folder / "many") as parts:
+        with (
+            problem.build(folder / "one", bases=BASES) as whole,
+            kerdock.open(folder / "many") as parts,
+        ):
             one, many = Contender(problem.asker(whole)), Contender(problem.asker(parts))
             one_core = Contender(problem.asker(parts, workers=1))
             problems.touch(whole)
@@ -68,6 +72,7 @@ def _dask_seconds(folder: Path, rows: int, workers: int) -> float:
     import dask
     import dask.array as da
     from dask.distributed import Client, LocalCluster
+
     from kerdock.dask import build
 
     load = dask.delayed(_load_rows, pure=True)
@@ -78,7 +83,7 @@ def _dask_seconds(folder: Path, rows: int, workers: int) -> float:
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
         for _ in range(4):
             shutil.rmtree(folder / "dask", ignore_errors=True)  # or its shards would be kept
-            times.append(timed(build, A, folder / "dask", client=client, workers=1)[0])
+            times.append(timed(build, A, folder / "dask", client=client, bases=BASES, workers=1)[0])
     return float(np.median(times[1:]))  # the first pays for the workers' imports
 
 
