@@ -99,7 +99,8 @@ class Transaction:
                 if not parent.exists():
                     parent.mkdir(exist_ok=True)
                     sync_folder(parent.parent)
-            self.folder.mkdir(exist_ok=True)
+            with suppress(FileExistsError):  # exist_ok fails if the other writer renames it now
+                os.mkdir(self.folder)
         elif self._mode == "create":
             raise FileExistsError(
                 errno.EEXIST, "path exists; overwrite=True replaces a store", str(self.path)
@@ -111,7 +112,7 @@ class Transaction:
         try:
             self._descriptor = os.open(self.folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except FileNotFoundError:
-            if os.path.islink(self.folder / LOCK):
+            if self.folder.is_symlink() or (self.folder / LOCK).is_symlink():
                 raise
             return False
         held = False

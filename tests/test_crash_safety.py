@@ -319,6 +319,18 @@ def test_racing_builds_do_not_mix(store, no_waiting):
     assert_tidy(store)
 
 
+def test_a_build_that_loses_the_race_by_a_moment_tries_again(store, monkeypatch):
+    def finished_meanwhile(folder, *mode):
+        monkeypatch.undo()
+        kerdock.build(unit_rows(20, 16), store)
+        raise FileExistsError(folder)
+
+    monkeypatch.setattr(os, "mkdir", finished_meanwhile)
+    A = unit_rows(30, 16, seed=1)
+    assert_answers(kerdock.build(A, store, overwrite=True), A)
+    assert_tidy(store)
+
+
 def test_readers_answer_at_every_step_of_an_overwrite(store, monkeypatch, no_waiting):
     old, new = unit_rows(seed=1), unit_rows(1400, seed=2)
     reader, unused = kerdock.build(old, store), kerdock.open(store)

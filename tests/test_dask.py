@@ -414,5 +414,5 @@ def test_without_a_client(store):
 def test_without_dask_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     monkeypatch.delitem(sys.modules, "kerdock.dask")
-    with pytest.raises(ImportError, match=r"kerdock\[dask\]"):
+    with pytest.raises(ImportError, match="extra `dask`"):
         importlib.import_module("kerdock.dask")

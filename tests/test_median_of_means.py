@@ -86,8 +86,10 @@ def test_candidates_are_the_largest_estimates(count, by):
     A[::11] *= 30  # a pattern that misleads a regular sample of the rows
     sketch, estimator = kerdock.build(A, rank=0), MedianOfMeans(count, 9, 3, oversample=1, seed=2)
     estimate = sketch.estimate(A[1], estimator)
-    largest = np.argsort(-(estimate if by == "value" else abs(estimate)))[:count]
-    assert set(sketch.topk(A[1], count, by=by, estimator=estimator).indices) == set(largest)
+    scores = estimate if by == "value" else abs(estimate)
+    chosen = sketch.topk(A[1], count, by=by, estimator=estimator).indices
+    assert len(set(chosen)) == count
+    assert sorted(scores[chosen]) == sorted(scores)[-count:]  # 4-bit estimates have ties
 
 
 def test_selection_among_equal_values_finishes_and_prefers_low_indices():
