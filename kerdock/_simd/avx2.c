@@ -16,6 +16,10 @@ INLINE f64v load_int8_f64(const int8_t *at) {
     return _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(bytes)));
 }
 
+INLINE f32v load_int16_f32(const int16_t *at) {
+    return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)at)));
+}
+
 INLINE f32v load_float16(const uint16_t *at) {
     return _mm256_cvtph_ps(_mm_loadu_si128((const void *)at));
 }

@@ -14,6 +14,10 @@ INLINE f64v load_int8_f64(const int8_t *at) {
     return _mm512_cvtepi64_pd(_mm512_cvtepi8_epi64(_mm_loadl_epi64((const void *)at)));
 }
 
+INLINE f32v load_int16_f32(const int16_t *at) {
+    return _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256((const void *)at)));
+}
+
 INLINE f32v load_float16(const uint16_t *at) {
     return _mm512_cvtph_ps(_mm256_loadu_si256((const void *)at));
 }

@@ -15,6 +15,10 @@ INLINE f32v load_int8_f32(const int8_t *at) {
 
 INLINE f64v load_int8_f64(const int8_t *at) { return (f64v){at[0], at[1]}; }
 
+INLINE f32v load_int16_f32(const int16_t *at) {
+    return (f32v)vcvtq_f32_s32(vmovl_s16(vld1_s16(at)));
+}
+
 INLINE f32v load_float16(const uint16_t *at) {
     return (f32v)vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16(at)));
 }

@@ -1,6 +1,7 @@
 /* The hot loops, written once over the primitives that each instruction set's file defines:
  *
- *   load_int8_f32, load_int8_f64, load_float16, load_bfloat16   a vector from narrower numbers
+ *   load_int8_f32, load_int8_f64, load_int16_f32,
+ *   load_float16, load_bfloat16                                 a vector from narrower numbers
  *   within_vector_f32, within_vector_f64                        the transform of one vector
  *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
@@ -75,8 +76,8 @@ INLINE void add_totals(float *restrict sum, code_sums total, int weight_sum) {
             codes[half][2 * j] = (int16_t)(total[half][0][j] - 16 * high - 8 * weight_sum);
             codes[half][2 * j + 1] = (int16_t)(high - 8 * weight_sum);
         }
-    UNROLL for (int run = 0; run < VECTOR_BYTES / 8; run++)
-        for (int j = 0; j < 16; j++) sum[16 * run + j] += codes[run % 2][run / 2 * 16 + j];
+    UNROLL for (int i = 0; i < 2 * VECTOR_BYTES; i += LANES)
+        *(f32v *)(sum + i) += load_int16_f32(codes[i / 16 % 2] + i / 32 * 16 + i % 16);
 }
 
 LOOP void sum_int4(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
