@@ -56,7 +56,7 @@ cdef bint stalls(Probe* probe, const char* row, int64_t size, bint last) noexcep
     """
     kd_touch(row + size // 2)  # the ends share their pages with other rows
     probe.touched += 1
-    if probe.touched <= 2 * probe.checked and not last:
+    if probe.touched <= max(2 * probe.checked, 2 * (probe.calm_runs > 32)) and not last:
         return False
     probe.checked = probe.touched
     if kd_now() - probe.started > 30e-6 + 1.5e-6 * probe.touched:  # a disk takes 80e-6 a row
