@@ -114,6 +114,8 @@ class ArrayFile:
             block = block.reshape(1, -1)
         for number, piece in enumerate(block):
             self._put(piece.data, offset + number * stride)
+        if block.shape[1] >= stride:  # these pages are finished: the disk can work while we do
+            _platform.start_sync(self._descriptor)
 
     def array(self) -> NDArray[Any]:
         return map_array(self._descriptor, len(self._header), self._shape, self._dtype)

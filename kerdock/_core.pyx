@@ -303,10 +303,11 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
     cdef double* low = vector + 2 * d
     cdef double* measures = writer.measures + 3 * row
     cdef const char* source = writer.rows + row * writer.row_bytes
-    cdef double gain = 1.0 / d if design.rotation else 1, scale = 1
-    if (writer.kind == FLOAT32 and design.quantised and not design.rank
-            and 1e-12 < loops.peak_f32(<const float*>source, n) < 1e12):  # no need for float64
-        measures[1] = measures[2] = sqrt(inner_f32(<const float*>source, <const float*>source, n))
+    cdef double gain = 1.0 / d if design.rotation else 1, scale = 1, norm = 0
+    if writer.kind == FLOAT32 and design.quantised and not design.rank:
+        norm = sqrt(inner_f32(<const float*>source, <const float*>source, n))
+    if 1e-9 < norm < 1e12:  # no need for float64
+        measures[1] = measures[2] = norm
         loops.scale_f32(narrow, <const float*>source, n, gain)
         memset(narrow + n, 0, (d - n) * sizeof(float))
     else:

@@ -27,7 +27,9 @@ def measure(
     limit = float(np.finfo(dtype).max) ** 0.75
     if m > n or not 1 / limit < norm < limit or norms.min() < (1 - MAX_DEFECT) * norm:
         return 0.0, 0.0
-    norm, step = float(norms.mean()), max(1, min(memory // 2, 2**25) // (12 * n))
+    # Tall blocks multiply faster, and take no memory unless they have to be converted.
+    entries = 2**25 if rows.dtype == dtype else min(memory // 2, 2**25) // 12
+    norm, step = float(norms.mean()), max(1, entries // n)
 
     def blocks(count: int) -> Iterator[tuple[slice, NDArray[Any]]]:
         for start in range(0, count, step):
@@ -37,7 +39,7 @@ def measure(
     def defect(count: int) -> float:
         probes = np.random.default_rng([seed, 2]).standard_normal((count, PROBES), dtype)
         image = sum(probes[run].T / dtype(norm) @ block for run, block in blocks(count))
-        image = np.transpose(image) / dtype(norm)
+        image = np.ascontiguousarray(np.transpose(image)) / dtype(norm)
         errors = (block @ image - probes[run] for run, block in blocks(count))
         longest = max(float(np.linalg.norm(error, axis=1).max()) for error in errors)
         return longest + 32 * float(np.finfo(dtype).eps)  # for the rounding of this very test

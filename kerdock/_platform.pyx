@@ -27,9 +27,16 @@ cdef extern from * nogil:
         return !fstat(descriptor, &now) && now.st_size == size &&
                now.st_mtim.tv_sec * (int64_t)1000000000 + now.st_mtim.tv_nsec == modified;
     }
+    #ifdef __linux__
+    #include <fcntl.h>
+    #define kd_write_back(descriptor) sync_file_range(descriptor, 0, 0, SYNC_FILE_RANGE_WRITE)
+    #else
+    #define kd_write_back(descriptor) ((void)0)
+    #endif
     #define kd_touch(address) ((void)*(const volatile char *)(address))
     """
     bint kd_matches(int descriptor, int64_t size, int64_t modified)
+    void kd_write_back(int descriptor)
     void kd_touch(const char* address)
 
 cdef uintptr_t PAGE = os.sysconf("SC_PAGE_SIZE")
@@ -157,6 +164,12 @@ def reserve(descriptor, size):
             if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
                 raise
     os.ftruncate(descriptor, size)
+
+
+def start_sync(int descriptor):
+    """Set the disk to work on what has been written. A hint: `sync` reports any failure."""
+    with nogil:
+        kd_write_back(descriptor)
 
 
 def sync(descriptor):

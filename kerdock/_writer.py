@@ -118,11 +118,8 @@ class ShardWriter:
 
     def sketch(self, design: Design, bias: NDArray[np.float64] | None, seed: int) -> None:
         geometry, target, kind = design.geometry, self._target, self._source.kind
-        rows, workers, memory = (
-            target.arrays["rows"],
-            self._resources.workers,
-            self._resources.memory,
-        )
+        rows = target.arrays["rows"]
+        workers, memory = self._resources.workers, self._resources.memory
         for role, layout in geometry.shard_layout(len(rows), None, bias is not None).items():
             target.create(role, *layout)
         measures = np.zeros((len(rows), 3))

@@ -1,6 +1,7 @@
 """Sharded stores, builds on Dask, and what their rates imply for a billion rows."""
 
 import math
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -48,15 +49,18 @@ def shards(setup: Setup) -> Iterator[Figure]:
         yield Figure(name, "query on one core", one_core.seconds, "s")
 
         np.save(folder / "A.npy", A)
-        alone, pair = (_dask_seconds(folder, rows, workers) for workers in (1, 2))
+        rounds = []
+        for _ in range(setup.size(5, quick=1)):
+            builds = [_dask_seconds(folder, rows, workers) for workers in (1, 2)]
+            store_bytes = disk.size(folder / "dask")
+            rounds.append([*builds, disk.write_seconds(folder, store_bytes)])
+        alone, pair, writing = map(float, np.median(rounds, axis=0))
         with kerdock.open(folder / "dask") as sketch:
             exact = reference.count_exact(map(problem.asker(sketch), range(problem.count)))
-        store_bytes = disk.size(folder / "dask")
-        writing = disk.write_seconds(folder, store_bytes)
     name += ", built on Dask"
     yield tally(name, exact, problem.count)
     yield ratio(name, "speed-up of two workers over one", alone, pair, "≥", 1.6)
-    yield ratio(name, "most speed-up that the disk's write time allows", alone, writing, "", 0)
+    yield ratio(name, "two workers' time over the disk's, to write the store", pair, writing, "", 0)
 
     name, scale = f"**estimate** for m = 10⁹, n = {N}", HUGE_M / len(A)
     machines = math.ceil(scale * table_bytes / TABLE_PER_MACHINE)
@@ -68,7 +72,7 @@ def shards(setup: Setup) -> Iterator[Figure]:
 
 
 def _dask_seconds(folder: Path, rows: int, workers: int) -> float:
-    """The median time to build folder/dask from folder/A.npy, which workers read themselves."""
+    """The time to build folder/dask from folder/A.npy, which workers read themselves."""
     import dask
     import dask.array as da
     from dask.distributed import Client, LocalCluster
@@ -79,12 +83,12 @@ def _dask_seconds(folder: Path, rows: int, workers: int) -> float:
     blocks = [load(folder / "A.npy", shard * rows, rows) for shard in range(SHARDS)]
     A = da.concatenate([da.from_delayed(block, (rows, N), np.float32) for block in blocks])
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    times = []
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        for _ in range(4):
+        for part in A[: 2 * rows], A:  # the first pays for the workers' imports
             shutil.rmtree(folder / "dask", ignore_errors=True)  # or its shards would be kept
-            times.append(timed(build, A, folder / "dask", client=client, bases=BASES, workers=1)[0])
-    return float(np.median(times[1:]))  # the first pays for the workers' imports
+            os.sync()
+            seconds, _ = timed(build, part, folder / "dask", client=client, bases=BASES, workers=1)
+    return seconds
 
 
 def _load_rows(file: Path, start: int, rows: int) -> np.ndarray:
