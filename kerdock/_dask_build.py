@@ -1,9 +1,9 @@
 """Builds a shard for each row block of a Dask array, and reuses those of an earlier run.
 
-A tag here is a digest of all that went into its files, followed by random digits. The digest
-lets a later run recognise the files. The random digits keep a worker that was given up for lost
-and its replacement out of each other's files. Finished files get a receipt, which holds their
-record until the manifest does.
+A tag here is a digest of all that went into its files but the rows, followed by random digits.
+The digest lets a later run find the files, and compare the rows in them with its own. The random
+digits keep a worker that was given up for lost and its replacement out of each other's files.
+Finished files get a receipt, which holds their record until the manifest does.
 """
 
 import hashlib
@@ -20,6 +20,7 @@ import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 from distributed import Client, as_completed
+from numpy.typing import NDArray
 
 from . import __version__, _checks, _manifest, _store
 from ._checks import StoreError
@@ -28,7 +29,8 @@ from ._manifest import Record
 from ._options import Options, checked_options, require_room
 from ._publish import Transaction, replace_file
 from ._sketch import Sketch
-from ._sources import as_floats, as_source
+from ._sources import Source, as_floats, as_source
+from ._strips import as_bytes
 from ._writer import Resources, ShardWriter, progress_bar, write_design
 
 DIGEST = 24  # hexadecimal digits, of the 32 in a tag
@@ -71,15 +73,17 @@ def build(
     with Transaction(store, mode, resumable=True) as transaction:
         folder = transaction.folder
         published, pending = _earlier_records(folder)
-        finished = {record["tag"][:DIGEST]: record for record in [*pending, *published]}
+        finished: dict[str, list[Record]] = {}
+        for record in [*published, *pending]:
+            finished.setdefault(record["tag"][:DIGEST], []).append(record)
         job = Job(folder, options, workers, finished)
         lazy_job = delayed(job, name=f"kerdock-job-{secrets.token_hex(16)}", traverse=False)
-        design = _reusable_design(client, job, lazy_job, blocks, [*pending, *published])
+        design = _reusable_design(client, job, lazy_job, blocks)
         if design is None:
             for record in pending:
                 for file in folder.glob(f"kerdock-{record['tag']}-*"):  # to free the space
                     file.unlink(missing_ok=True)
-        kept = sum(record.get("m", 0) for record in finished.values()) if design else 0
+        kept = sum(records[0].get("m", 0) for records in finished.values()) if design else 0
         require_room(options.geometry, max(1, m - kept), source.kind, True, folder)
         if design is None:
             [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
@@ -90,12 +94,12 @@ def build(
 
 @dataclass(frozen=True)
 class Job:
-    """What all the tasks of a build share. `fit`, `fingerprint` and `write` run on workers."""
+    """What all the tasks of a build share. `fit`, `kept` and `write` run on workers."""
 
     folder: Path
     options: Options
     workers: int
-    finished: dict[str, Record]  # by the digest in their tag
+    finished: dict[str, list[Record]]  # by the digest in their tag
 
     def design_digest(self) -> str:
         options = self.options
@@ -107,20 +111,22 @@ class Job:
         design = self.options.design_for(rows, rows.dtype.name, m)
         return self._finish(write_design(self.folder, self._new_tag(self.design_digest()), design))
 
-    def fingerprint(self, first: int, rows: Any, bias: Any) -> str:
+    def kept(self, design: Record, first: int, rows: Any, bias: Any) -> Record | None:
+        """A finished shard that holds this very block, undamaged."""
         source = as_source(rows)
-        tiles = (tile for _, _, tile in source.tiles(self.options.memory))
-        bias_digest = _digest("bias", [] if bias is None else [as_floats(bias, "bias")])
-        return _digest((first, source.shape, source.kind, bias_digest), tiles)
-
-    def write(self, design: Record, first: int, rows: Any, bias: Any) -> Record:
-        digest = _digest((design["tag"], self.fingerprint(first, rows, bias)))
-        if record := self.finished.get(digest):
+        for record in self.finished.get(_shard_digest(design, first, source, bias), []):
             with suppress(StoreError):
                 shard = _store.load_shard(self.folder, _manifest.geometry_of(design), record)
-                _store.verify_files(self.folder, record, shard.arrays)
-                return record
-        source, tag = as_source(rows), self._new_tag(digest)
+                if _holds(shard.rows, source, self.options.memory):
+                    _store.verify_files(self.folder, record, shard.arrays)
+                    return record
+        return None
+
+    def write(self, design: Record, first: int, rows: Any, bias: Any) -> Record:
+        if record := self.kept(design, first, rows, bias):
+            return record
+        source = as_source(rows)
+        tag = self._new_tag(_shard_digest(design, first, source, bias))
         if bias is not None:
             bias = as_floats(bias, "bias").astype(np.float64)
             _checks.require_finite(bias, f"bias[{first}:]")
@@ -149,6 +155,20 @@ def _digest(facts: object, arrays: Iterable[Any] = ()) -> str:
     for array in arrays:
         state.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return state.hexdigest()[:DIGEST]
+
+
+def _shard_digest(design: Record, first: int, source: Source, bias: Any) -> str:
+    facts = (design["tag"], first, source.shape, source.kind)
+    return _digest(facts, [] if bias is None else [as_floats(bias, "bias").astype(np.float64)])
+
+
+def _holds(stored: NDArray[Any], source: Source, memory: int) -> bool:
+    for row, column, tile in source.tiles(memory):
+        height, width = tile.shape
+        part = stored[row : row + height, column : column + width]
+        if not np.array_equal(as_bytes(part), as_bytes(tile)):
+            return False
+    return True
 
 
 def _blocks(A: da.Array, bias: Any) -> list[Block]:
@@ -188,27 +208,22 @@ def _earlier_records(folder: Path) -> tuple[list[Record], list[Record]]:
     return published, pending
 
 
-def _reusable_design(
-    client: Client, job: Job, lazy_job: Any, blocks: list[Block], records: list[Record]
-) -> Record | None:
+def _reusable_design(client: Client, job: Job, lazy_job: Any, blocks: list[Block]) -> Record | None:
     """An earlier design with these options, if one of its shards still holds a block of A.
 
     Without such a shard nothing is saved, and the design may have been fitted to another matrix.
     """
-    designs, digest = [], job.design_digest()
-    for record in records:
-        if record["tag"].startswith(digest):
-            with suppress(StoreError):
-                _store.verify_design(job.folder, record, _store.load_design(job.folder, record))
-                designs.append(record)
-    if not designs or not any("m" in record for record in records):
+    if not any("m" in records[0] for records in job.finished.values()):
         return None
     order = np.random.default_rng(0).permutation(len(blocks))
-    # The first block or two usually settle it, so they are read in waves that double.
-    for wave in np.split(order, 2 ** np.arange((len(blocks) - 1).bit_length())):
-        prints = _run(client, [_task(Job.fingerprint, lazy_job, *blocks[i]) for i in wave])
-        for design in designs:
-            if any(_digest((design["tag"], found)) in job.finished for found in prints):
+    for design in job.finished.get(job.design_digest(), []):
+        try:
+            _store.verify_design(job.folder, design, _store.load_design(job.folder, design))
+        except StoreError:
+            continue
+        # The first block or two usually settle it, so they are read in waves that double.
+        for wave in np.split(order, 2 ** np.arange((len(blocks) - 1).bit_length())):
+            if any(_run(client, [_task(Job.kept, lazy_job, design, *blocks[i]) for i in wave])):
                 return design
     return None
 
