@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import tracemalloc
 import zlib
 
 import numpy as np
@@ -76,3 +77,12 @@ class PausingMatrix:
     def __getitem__(self, rows):
         self._pause()
         return self._A[rows]
+
+
+def traced_peak(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

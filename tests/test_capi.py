@@ -389,6 +389,7 @@ for estimator in kerdock.Greedy(), SAMPLED:
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="wraps the allocator of glibc")
+@pytest.mark.skipif("libasan" in os.environ.get("LD_PRELOAD", ""), reason="ASan has the allocator")
 def test_a_query_allocates_nothing(tmp_path):
     library, compiler = tmp_path / "counter.so", split(sysconfig.get_config_var("CC"))
     command = [*compiler, "-shared", "-fPIC", "-xc", "-", "-o", library]

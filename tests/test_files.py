@@ -5,11 +5,11 @@ import json
 import os
 import subprocess
 import sys
-import tracemalloc
 import zipfile
 
 import numpy as np
 import pytest
+from store_helpers import traced_peak
 
 from kerdock import _tiles
 from kerdock._sources import KINDS, as_floats, as_source, open_matrix
@@ -139,15 +139,6 @@ def test_a_flipped_bit_in_a_compressed_member_is_noticed(tmp_path):
         assemble(open_matrix(path))
 
 
-def peak_bytes(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("shape", [(2**40, 2**40), (2**20, 2**10), (-1, 4), (-2, -2), (0, 2**70)])
 @pytest.mark.parametrize("form", BINARY)
 def test_a_header_that_lies_about_the_shape(tmp_path, form, shape):
@@ -169,7 +160,7 @@ def test_a_header_that_lies_about_the_shape(tmp_path, form, shape):
         with pytest.raises(ValueError, match=r"/lie\b"):
             open_matrix(path)
 
-    assert peak_bytes(refuse) < 1 << 20
+    assert traced_peak(refuse) < 1 << 20
 
 
 @pytest.mark.parametrize(
@@ -364,7 +355,7 @@ def test_working_memory_is_bounded(tmp_path, form):
     def read():
         assert sum(int(tile.sum()) for _, _, tile in as_source(matrix).tiles(memory)) == big.size
 
-    assert peak_bytes(read) <= memory
+    assert traced_peak(read) <= memory
 
 
 @pytest.mark.parametrize(

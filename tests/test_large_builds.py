@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -16,6 +15,7 @@ from store_helpers import (
     assert_answers,
     files_of,
     read_manifest,
+    traced_peak,
     unit_rows,
     write_manifest,
 )
@@ -28,15 +28,6 @@ from kerdock._targets import MemoryTarget
 
 MEMORY = 2**22
 ROW_BYTES = 48  # what a build may keep for each row, on top of `memory`
-
-
-def traced_peak(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def unread(shape):
