@@ -22,8 +22,7 @@ from ._manifest import open_regular
 
 TRAILER = 4
 PAGE = 4096
-# Ctrl-C cannot interrupt a sync, so none may have more than this to write.
-SYNC_BYTES = 2**28
+LAP_BYTES = 2**30  # written while the cursor goes once round the file
 
 
 def map_array(
@@ -79,11 +78,15 @@ class ArrayFile:
     """Writes a new array file, a rectangle at a time.
 
     It uses pwrite, not a writable map: a failed write is then an exception, not a SIGBUS.
+
+    A cursor goes round the file and sends what it passes to the disk. So several narrow strips
+    join into long writes, and no sync, which Ctrl-C cannot interrupt, has much left to do.
     """
 
     def __init__(self, descriptor: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         self._descriptor, self._header = descriptor, _header(shape, dtype)
-        self._shape, self._dtype, self._unsynced = shape, dtype, 0
+        self._shape, self._dtype = shape, dtype
+        self._cursor = self._unsent = 0
         self._end = len(self._header) + math.prod(shape) * dtype.itemsize
         _platform.reserve(descriptor, self._end + TRAILER)
         self._put(memoryview(self._header), 0)
@@ -101,10 +104,15 @@ class ArrayFile:
         while data:
             written = os.pwrite(self._descriptor, data[:PIECE], offset)
             data, offset = data[written:], offset + written
-            self._unsynced += written
-            if self._unsynced >= SYNC_BYTES:
-                _platform.sync(self._descriptor)
-                self._unsynced = 0
+            self._unsent += written
+            if self._unsent >= PIECE:
+                stop = min(self._end, self._cursor + 1 + self._end * self._unsent // LAP_BYTES)
+                self._send(self._cursor, stop)
+                self._cursor, self._unsent = stop % self._end, 0
+
+    def _send(self, start: int, stop: int) -> None:
+        for at in range(start, stop, PIECE):
+            _platform.start_sync(self._descriptor, at, min(PIECE, stop - at))
 
     def write(self, row: int, byte: int, block: NDArray[np.uint8]) -> None:
         """Put a 2-D block of bytes at that row, and that many bytes into it."""
@@ -114,12 +122,13 @@ class ArrayFile:
             block = block.reshape(1, -1)
         for number, piece in enumerate(block):
             self._put(piece.data, offset + number * stride)
-        if block.shape[1] >= stride:  # these pages are finished: the disk can work while we do
-            _platform.start_sync(self._descriptor)
+        if block.shape[1] >= stride:  # whole rows have no strip to wait for
+            self._send(offset, offset + block.size)
 
     def array(self) -> NDArray[Any]:
         return map_array(self._descriptor, len(self._header), self._shape, self._dtype)
 
     def seal(self, total: int) -> None:
         self._put(memoryview(total.to_bytes(TRAILER, "little")), self._end)
+        self._send(0, self._end)
         _platform.sync(self._descriptor)

@@ -29,14 +29,14 @@ cdef extern from * nogil:
     }
     #ifdef __linux__
     #include <fcntl.h>
-    #define kd_write_back(descriptor) sync_file_range(descriptor, 0, 0, SYNC_FILE_RANGE_WRITE)
+    #define kd_write_back(file, at, size) sync_file_range(file, at, size, SYNC_FILE_RANGE_WRITE)
     #else
-    #define kd_write_back(descriptor) ((void)0)
+    #define kd_write_back(file, at, size) ((void)0)
     #endif
     #define kd_touch(address) ((void)*(const volatile char *)(address))
     """
     bint kd_matches(int descriptor, int64_t size, int64_t modified)
-    void kd_write_back(int descriptor)
+    void kd_write_back(int descriptor, int64_t start, int64_t size)
     void kd_touch(const char* address)
 
 cdef uintptr_t PAGE = os.sysconf("SC_PAGE_SIZE")
@@ -166,10 +166,10 @@ def reserve(descriptor, size):
     os.ftruncate(descriptor, size)
 
 
-def start_sync(int descriptor):
-    """Set the disk to work on what has been written. A hint: `sync` reports any failure."""
+def start_sync(int descriptor, int64_t start, int64_t size):
+    """On Linux, send this part of a file to the disk. A hint: `sync` reports any failure."""
     with nogil:
-        kd_write_back(descriptor)
+        kd_write_back(descriptor, start, size)
 
 
 def sync(descriptor):

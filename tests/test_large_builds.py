@@ -138,7 +138,7 @@ def test_short_steps_do_not_change_the_bytes(dtype, workers, tmp_path, monkeypat
         ("_targets.PIECE", 1000),
         ("_checksums.PIECE", 700),
         ("_arrayfile.PIECE", 900),
-        ("_arrayfile.SYNC_BYTES", 2**15),
+        ("_arrayfile.LAP_BYTES", 2**15),
     ]:
         monkeypatch.setattr(f"kerdock.{name}", size)
     write, heights = _strips._core.write_table, []
