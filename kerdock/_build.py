@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from . import _checks, _manifest, _store
 from ._contents import Contents
+from ._design import Design
 from ._options import DEFAULT_MEMORY, checked_options, require_limits, require_room
 from ._publish import Transaction
 from ._sketch import Sketch
@@ -76,11 +77,16 @@ def build(
             "a .npy path or an np.memmap. This A has to be copied"
         )
 
+    def fill(writer: ShardWriter) -> Design:
+        rows = writer.place_rows(options.geometry, copy)
+        design = options.design_for(rows, source.kind, m, writer.test_orthonormal(options.seed))
+        writer.sketch(design, offsets)
+        return design
+
     if path is None:
         require_room(options.geometry, m, source.kind, copy, None)
         with ShardWriter(source, resources) as writer:
-            design = options.design_for(writer.place_rows(options.geometry, copy), source.kind, m)
-            writer.sketch(design, offsets, options.seed)
+            design = fill(writer)
             return Sketch(Contents(design, (writer.shard(),)))
 
     store = _checks.store_path(path)
@@ -90,8 +96,7 @@ def build(
         folder, tag = transaction.folder, transaction.new_tag()
         require_room(options.geometry, m, source.kind, copy, folder)
         with ShardWriter(source, resources, folder, tag) as writer:
-            design = options.design_for(writer.place_rows(options.geometry, copy), source.kind, m)
-            writer.sketch(design, offsets, options.seed)
+            design = fill(writer)
             shard = writer.seal(store)
         transaction.commit(write_design(folder, tag, design), [shard])
         return Sketch(_store.load(store))
@@ -120,7 +125,7 @@ def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch
         resources = Resources(_checks.thread_count(None), DEFAULT_MEMORY, None)
         with ShardWriter(source, resources, store, transaction.new_tag()) as writer:
             writer.place_rows(design.geometry)
-            writer.sketch(design, offsets, seed=0)
+            writer.sketch(design, offsets)
             shard = writer.seal(store)
         transaction.commit(manifest["design"], [*manifest["shards"], shard])
         return Sketch(_store.load(store))

@@ -46,7 +46,7 @@ class Shard:
     kind: str
     arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.shard_layout`
     summary: Summary
-    scattered: dict[str, NDArray[Any]]  # on disk: the table and the rows, without read-ahead
+    scattered: dict[str, NDArray[Any]]  # on disk: the tables and the rows, without read-ahead
     origin: Origin | None = None
 
     @property
@@ -56,6 +56,10 @@ class Shard:
     @property
     def bias(self) -> NDArray[np.float64] | None:
         return self.arrays.get("bias")
+
+    @property
+    def table_bytes(self) -> int:
+        return sum(self.arrays[role].nbytes for role in ("table", "bits") if role in self.arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +100,7 @@ class Contents:
             "bias": any(shard.bias is not None for shard in shards),
             "orthonormal": self.orthonormal,
             "shards": len(shards),
-            "table_bytes": sum(shard.arrays["table"].nbytes for shard in shards),
+            "table_bytes": sum(shard.table_bytes for shard in shards),
             "rows_bytes": sum(shard.rows.nbytes for shard in shards),
             "rows_file": str(shards[0].origin.path) if shards[0].origin else None,
         }

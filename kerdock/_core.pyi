@@ -18,5 +18,6 @@ def write_table(
     measures: NDArray[np.float64],
     table: NDArray[np.uint8] | None,
     low: NDArray[np.uint8] | None,
+    bits: NDArray[np.uint8] | None,
     workers: int,
 ) -> None: ...

@@ -251,7 +251,8 @@ cdef struct Writer:
     double* measures  # for each row: its radius, its norm, its norm without the low-rank part
     uint8_t* table  # NULL to find the radii only
     uint8_t* low
-    int64_t table_stride, low_stride
+    uint8_t* bits
+    int64_t table_stride, low_stride, bits_stride
     char* scratch
     int64_t scratch_bytes
 
@@ -260,6 +261,7 @@ cdef struct Writer:
 cdef enum:
     LINE = 64
     WORDS = 16
+    BIT_WORDS = 4  # more arrays, for the signs of the line's rows: at most 128
     PAD = 16  # keeps those arrays out of one cache set
 
 
@@ -293,7 +295,7 @@ cdef void write_low(const Writer* writer, int64_t row, const double* values) noe
 
 
 cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* words,
-                    double* spectra) noexcept nogil:
+                    uint32_t* bit_words, double* spectra) noexcept nogil:
     """Sketch one row of A into place `slot` of the line."""
     cdef const Design* design = writer.design
     cdef int64_t n = design.n, d = design.d, length = writer.basis_count * d, b, i
@@ -304,7 +306,9 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
     cdef double* measures = writer.measures + 3 * row
     cdef const char* source = writer.rows + row * writer.row_bytes
     cdef double gain = 1.0 / d if design.rotation else 1, scale = 1, norm = 0
-    if writer.kind == FLOAT32 and design.quantised and not design.rank:
+    cdef bint rotates_whole = design.quantised and not design.rank
+    bit_words += slot // 32 * (d + PAD)
+    if writer.kind == FLOAT32 and rotates_whole:
         norm = sqrt(inner_f32(<const float*>source, <const float*>source, n))
     if 1e-9 < norm < 1e12:  # no need for float64
         measures[1] = measures[2] = norm
@@ -316,6 +320,10 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
         measures[1] = scale * sqrt(inner_f64(vector, vector, n))
         if not isfinite(measures[1]):
             return
+        if writer.bits and not rotates_whole:
+            loops.narrow(narrow, vector, d, gain)
+            rotate(design, narrow, narrow)
+            loops.pack_signs(bit_words, narrow, d, slot % 32)
         measures[2] = scale * split(design, vector, low)
         loops.narrow(narrow, vector, d if design.quantised else 0, gain)
 
@@ -335,6 +343,8 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
         return
 
     write_low(writer, row, low)
+    if writer.bits and rotates_whole:
+        loops.pack_signs(bit_words, narrow, d, slot % 32)
     words += slot * bits // 32 * (length + PAD)
     if design.quantised:
         for b in range(writer.basis_count):
@@ -354,31 +364,44 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
         memcpy(words + length + PAD + i, <char*>(spectra + i) + 4, 4)
 
 
+cdef inline void scatter(uint8_t* target, int64_t stride, const uint32_t* words, int64_t length,
+                         int word_count, int64_t size) noexcept nogil:
+    """Give each of `length` rows its word from every array, or the first `size` bytes of those."""
+    cdef uint32_t line[WORDS]
+    cdef int64_t i, j
+    for i in range(length):
+        for j in range(word_count):
+            line[j] = words[j * (length + PAD) + i]
+        prefetch(target + min(i + 16, length - 1) * stride)
+        if size == 4 * word_count:
+            memcpy(target + i * stride, line, 4 * word_count)
+        else:
+            memcpy(target + i * stride, line, size)
+
+
 cdef void write_line(void* context, int64_t task, int worker) noexcept nogil:
     cdef const Writer* writer = <const Writer*>context
-    cdef int64_t length = writer.basis_count * writer.design.d, i, j
+    cdef int64_t d = writer.design.d, length = writer.basis_count * d, i
     cdef int64_t bits = bits_of(writer.design.table_kind), first = task * 8 * LINE // bits
     cdef int64_t count = min(8 * LINE // bits, writer.row_count - first)
     cdef uint32_t* words = <uint32_t*>(writer.scratch + worker * writer.scratch_bytes)
-    cdef uint32_t line[WORDS]
-    cdef uint8_t* target
-    memset(words, 0, LINE * (length + PAD))
+    cdef uint32_t* bit_words = words + WORDS * (length + PAD)
+    cdef uint32_t* end = bit_words + BIT_WORDS * (d + PAD)
+    memset(words, 0, 4 * ((end if writer.bits else bit_words) - words))
     for i in range(count):
-        write_row(writer, first + i, i, words, <double*>(words + WORDS * (length + PAD)))
-    for i in range(length if writer.table else 0):
-        for j in range(WORDS):
-            line[j] = words[j * (length + PAD) + i]
-        target = writer.table + i * writer.table_stride + task * LINE
-        prefetch(target + min(16, length - 1 - i) * writer.table_stride)
-        if count * bits == 8 * LINE:
-            memcpy(target, line, LINE)
-        else:
-            memcpy(target, line, (count * bits + 7) // 8)
+        write_row(writer, first + i, i, words, bit_words, <double*>end)
+    if writer.table:
+        scatter(writer.table + task * LINE, writer.table_stride, words, length, WORDS,
+                (count * bits + 7) // 8)
+    if writer.bits:
+        scatter(writer.bits + first // 8, writer.bits_stride, bit_words, d, BIT_WORDS,
+                (count + 7) // 8)
 
 
 def writer_bytes(int64_t d, int64_t basis_count):
     """The memory that each thread of `write_table` takes."""
-    return ((LINE + 8) * (basis_count * d + PAD) + 24 * d + LINE) // LINE * LINE
+    cdef int64_t words = WORDS * (basis_count * d + PAD) + BIT_WORDS * (d + PAD)
+    return (4 * words + 8 * (basis_count + 3) * d + LINE) // LINE * LINE
 
 
 cdef uint8_t* first_row(array, int64_t* stride) except? NULL:
@@ -393,8 +416,8 @@ cdef uint8_t* first_row(array, int64_t* stride) except? NULL:
 
 
 def write_table(DesignView view, rows, str kind, int64_t first_basis, int64_t basis_count,
-                measures, table, low, int workers):
-    """Write the columns of `table` and `low` (as bytes) that belong to some rows of A.
+                measures, table, low, bits, int workers):
+    """Write the columns of `table`, `low` and `bits` (as bytes) that belong to some rows of A.
 
     Radii in `measures` only ever grow. To write an integer table a few bases at a time, first
     pass all of them with `table` None. A row that is not finite gets such a norm, and no more.
@@ -411,6 +434,7 @@ def write_table(DesignView view, rows, str kind, int64_t first_basis, int64_t ba
     writer.first_basis, writer.basis_count, writer.signs = first_basis, basis_count, signs
     writer.table = first_row(table, &writer.table_stride)
     writer.low = first_row(low, &writer.low_stride)
+    writer.bits = first_row(bits, &writer.bits_stride)
     workers = min(workers, lines)
     writer.scratch_bytes = writer_bytes(d, basis_count)
     writer.scratch = <char*>allocate(workers * writer.scratch_bytes)

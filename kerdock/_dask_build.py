@@ -134,7 +134,9 @@ class Job:
         resources = Resources(_checks.thread_count(self.workers), self.options.memory, False)
         with ShardWriter(source, resources, self.folder, tag, first) as writer:
             writer.place_rows(loaded.geometry)
-            writer.sketch(loaded, bias, self.options.seed)
+            if first == 0:
+                writer.test_orthonormal(self.options.seed)
+            writer.sketch(loaded, bias)
             return self._finish(writer.seal(self.folder))
 
     def _new_tag(self, digest: str) -> str:

@@ -62,8 +62,13 @@ class Geometry:
             layout["low_scale"] = ((2, self.rank), np.dtype("<f8"))
         return layout
 
-    def shard_layout(self, m: int, row_dtype: np.dtype[Any] | None, bias: bool) -> Layout:
-        """With no `row_dtype`, the rows are not among the shard's own arrays."""
+    def shard_layout(
+        self, m: int, row_dtype: np.dtype[Any] | None, bias: bool, bits: bool = False
+    ) -> Layout:
+        """With no `row_dtype`, the rows are not among the shard's own arrays.
+
+        The bit table, for orthonormal rows, holds the signs of their rotated entries.
+        """
         packed = self.dtype == "int4"
         table_shape = (self.basis_count * self.d, (m + 1) // 2 if packed else m)
         layout: Layout = {
@@ -76,6 +81,8 @@ class Geometry:
             layout["low"] = ((self.rank, m), np.dtype(self.low_dtype))
         if bias:
             layout["bias"] = ((m,), np.dtype("<f8"))
+        if bits and self.rotated:
+            layout["bits"] = ((self.d, (m + 7) // 8), np.dtype("u1"))
         return layout
 
 

@@ -142,6 +142,7 @@ cdef class Engine:
         shard.rows = <const char*>address(arrays["rows"])
         shard.table = <const char*>address(arrays["table"])
         shard.table_stride = arrays["table"][0].nbytes
+        shard.bits = <const char*>address(arrays.get("bits"))
         shard.low = <const char*>address(arrays.get("low"))
         shard.low_stride = shard.m * bits_of(self.index.design.low_kind) // 8
         shard.radius, shard.unit = <const float*>address(arrays["radius"]), source.summary.unit
@@ -174,6 +175,7 @@ cdef class Engine:
         index.table_row_cost = (
             index.m * bits_of(index.design.table_kind) / 8.0 + index.span_count * SEEK_COST / 2
         )
+        index.bit_row_cost = index.m / 8.0 + index.span_count * SEEK_COST / 2
 
     cdef object checkout(self, tuple estimator, int workers):
         cdef Workspace workspace

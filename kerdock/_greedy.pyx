@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, erfc, exp, fabs, log, pow, sqrt
 from libc.stdint cimport int64_t
 
 from kerdock._core cimport best_candidates, select
-from kerdock._peel cimport certify, peel
+from kerdock._peel cimport certify, peel, subtract
 from kerdock._pursuit cimport decompose, expected_variance, pursue
 from kerdock._reading cimport compute, compute_all, count_candidates, gather, look, score_of
 from kerdock._types cimport Entry, Index
@@ -17,11 +17,15 @@ cdef enum:
     # In fewer dimensions the rotation is too coarse to pass for a uniform one.
     MIN_COLUMNS = 64
     MIN_ROWS = 8
-    PEEL_ROWS = 76
     RUNGS = 10
 
 cdef double RUNG_RATIO = 1.3
 cdef double GAMBLE = 0.05  # the share of a dense product spent before any sign that it will pay
+
+# One of s equal entries stands out after about VOTES * s rows of the bit table. A round of peeling
+# starts with enough for as many entries as the answer can have, within these limits.
+cdef double VOTES = 8, FEWEST_ENTRIES = 8, MOST_ENTRIES = 24
+cdef double PROGRESS = 0.8  # a round that leaves more of the energy than this is the last
 
 
 # The sizes at which the estimate may be used to rule rows out. They are fixed before the table is
@@ -32,7 +36,8 @@ cdef struct Ladder:
 
 
 cdef inline double spent(const Query* query) noexcept nogil:
-    return (query.table_rows * query.index.table_row_cost
+    return ((query.table_rows - query.bit_rows) * query.index.table_row_cost
+            + query.bit_rows * query.index.bit_row_cost
             + query.matrix_rows * query.index.matrix_row_cost)
 
 
@@ -61,7 +66,7 @@ cdef double sigmas(const Query* query, double share) noexcept nogil:
 
 
 cdef double kth_key(Query* query) noexcept nogil:
-    """The k-th best value so far."""
+    """The k-th best value so far. This reorders the known entries, so not while peeling some."""
     if query.known < query.request.k:
         return -INFINITY
     select(query.entries, query.known, query.request.k - 1)
@@ -74,13 +79,18 @@ cdef float current_cut(Query* query) noexcept nogil:
     return 0 if query.request.eps_per_row else score_of(query, query.request.eps[0])
 
 
-cdef int64_t expected_rows(Query* query) noexcept nogil:
+cdef double current_bar(Query* query) noexcept nogil:
+    """What a typical row's product must reach, or -inf if that is not known yet."""
+    cdef double bias = query.index.mean_bias
+    cdef double bar = query.mean_eps if query.request.eps else kth_key(query)
+    return bar - (bias if query.request.by_value else fabs(bias))
+
+
+cdef int64_t expected_rows(const Query* query, double bar) noexcept nogil:
     """The cheapest number of table rows, if rows that are not hits behave like random ones."""
     cdef const Index* index = query.index
-    cdef double bar = query.mean_eps if query.request.eps else kth_key(query)
     if not query.request.eps and not query.peeled:
         return min(index.design.n // 6, 128)  # the bar is not known yet
-    bar -= index.mean_bias if query.request.by_value else fabs(index.mean_bias)
     bar /= index.unit * query.norm * index.mean_norm
     bar /= max(query.target_norm, 1e-20)
     cdef double z = sigmas(query, 0.5), sides = 0.5 if query.request.by_value else 1
@@ -100,7 +110,7 @@ cdef int64_t expected_rows(Query* query) noexcept nogil:
 
 cdef void make_ladder(Query* query, Ladder* ladder) noexcept nogil:
     cdef const Index* index = query.index
-    cdef double first = expected_rows(query), stake = GAMBLE * index.dense_cost
+    cdef double first = expected_rows(query, current_bar(query)), stake = GAMBLE * index.dense_cost
     if first == most_rows(index):  # only a glance, in case the rows are not as the forecast thinks
         stake /= 4
     first = max(<double>MIN_ROWS, min(first, (stake - spent(query)) / index.table_row_cost))
@@ -189,20 +199,45 @@ cdef void climb(Query* query) noexcept nogil:
         compute_best_first(query)
 
 
-cdef void peel_while_it_pays(Query* query) noexcept nogil:
+cdef bint peel_round(Query* query) noexcept nogil:
+    """Double the votes on one target for as long as that pays; False if they explain too little.
+
+    `wanted` and `left` are shares of the target's energy: of the least entry that matters (0 if
+    that is unknown), and of all that are not yet computed.
+    """
     cdef const Index* index = query.index
-    cdef int64_t rows = min(<int64_t>PEEL_ROWS, most_rows(index) // 2)
-    cdef double left
-    while query.x_norm and in_range(query) and spent(query) < 0.5 * index.dense_cost:
-        left = peel(query, rows)
-        if query.certified:
-            return
-        if not left < 0.8:  # too many entries for so few rows, or nothing left but noise
-            rows *= 3
-            if (rows > most_rows(index)
-                    or spent(query) + rows * index.table_row_cost > GAMBLE * index.dense_cost / 2
-                    or in_range(query) and expected_rows(query) < rows):
-                return
+    cdef double bar = current_bar(query), left, cost
+    cdef double wanted = (max(bar, 0.0) / (index.row_norm * query.norm)) ** 2
+    cdef double entries = query.request.k if bar == -INFINITY else 1 / max(wanted, 1e-30)
+    cdef double most = min(0.3 * index.design.d, 0.25 * index.dense_cost / index.bit_row_cost)
+    cdef double rows = min(most, VOTES * max(FEWEST_ENTRIES, min(entries, MOST_ENTRIES)))
+    cdef double energy = (query.norm / query.x_norm) ** 2, found = query.found_energy
+    cdef double stake = spent(query) + GAMBLE * index.dense_cost / 2
+    while True:
+        peel(query, <int64_t>rows, rows > entries)
+        left = 1 - (query.found_energy - found) / energy
+        cost = min(rows, most - rows) * index.bit_row_cost
+        if query.certified or rows == most or wanted * rows > 1.5 * VOTES:
+            return left < PROGRESS
+        if left < PROGRESS:  # subtract, unless more votes cost less and would show what is missing
+            if (cost > (query.known - query.peeled) * index.matrix_row_cost
+                    or 2 * rows * min(left, 4 / entries) < VOTES):
+                return True
+        elif spent(query) + cost > stake:
+            return False
+        elif wanted and expected_rows(query, bar) * index.table_row_cost < cost:
+            return False
+        rows = min(2 * rows, most)
+
+
+cdef void peel_while_it_pays(Query* query) noexcept nogil:
+    cdef bint pays = True
+    decompose(query, True)
+    while (pays and not query.certified and query.x_norm and in_range(query)
+           and spent(query) < 0.5 * query.index.dense_cost):
+        pays = peel_round(query)
+        if not query.certified and query.known > query.peeled:
+            subtract(query)
 
 
 cdef void greedy(Query* query) noexcept nogil:
@@ -213,11 +248,11 @@ cdef void greedy(Query* query) noexcept nogil:
     if index.design.n < MIN_COLUMNS or 2 * least > index.dense_cost:
         compute_all(query)
     else:
-        decompose(query)
-        if index.row_norm:
+        if index.row_norm and index.shards[0].bits:
             peel_while_it_pays(query)
         if query.certified:
             return
+        decompose(query, False)
         if in_range(query):
             climb(query)
         else:

@@ -34,6 +34,7 @@ cdef extern from "_simd/loops.h" nogil:
         const char* name
         void (*fwht_f32)(float*, const float*, const int8_t*, int64_t) noexcept nogil
         void (*fwht_f64)(double*, const double*, const int8_t*, int64_t) noexcept nogil
+        void (*sum_bits)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_int4)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_int8)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_float)(float*, Kind, const char*, int64_t, const Picks*, int64_t,
@@ -54,6 +55,7 @@ cdef extern from "_simd/loops.h" nogil:
                                 float) noexcept nogil
         void (*quantise)(uint32_t*, const float*, const float*, int64_t, float, int,
                          int) noexcept nogil
+        void (*pack_signs)(uint32_t*, const float*, int64_t, int) noexcept nogil
         void (*fold)(uint64_t*, const char*, int64_t, uint32_t) noexcept nogil
 
     int64_t bits_of "kd_bits"(Kind kind)

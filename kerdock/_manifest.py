@@ -37,7 +37,8 @@ def geometry_of(design: Record) -> Geometry:
 
 def layout_of(geometry: Geometry, shard: Record) -> Layout:
     row_dtype = None if shard["origin"] else KINDS[shard["kind"]]
-    return geometry.shard_layout(shard["m"], row_dtype, "bias" in shard["checksums"])
+    roles = shard["checksums"]
+    return geometry.shard_layout(shard["m"], row_dtype, "bias" in roles, "bits" in roles)
 
 
 def open_regular(path: Path) -> int:

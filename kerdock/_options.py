@@ -28,13 +28,18 @@ class Options:
     seed: int
     memory: int
     query_count: int = 0
+    default_bases: bool = False
 
-    def design_for(self, rows: NDArray[Any], kind: str, m: int) -> Design:
+    def design_for(
+        self, rows: NDArray[Any], kind: str, m: int, orthonormal: bool = False
+    ) -> Design:
         """The design for a matrix of m rows, of which `rows` are all or a sample."""
         low_rank = find_directions(
             rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
         )
         geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))
+        if orthonormal and geometry.rotated and self.default_bases:
+            geometry = replace(geometry, basis_count=1)  # the bit table does most of the work
         return Design.draw(geometry, low_rank, self.query_count, self.seed)
 
 
@@ -115,7 +120,8 @@ def checked_options(
     seed = _checks.whole(seed, "seed", 0)
     memory = DEFAULT_MEMORY if memory is None else _checks.whole(memory, "memory", 1)
     sample, total = (None, 0) if queries is None else _sampled_queries(queries, n, seed, memory)
-    return Options(Geometry(n, count, name, rotate, rank or 0), rank, sample, seed, memory, total)
+    geometry = Geometry(n, count, name, rotate, rank or 0)
+    return Options(geometry, rank, sample, seed, memory, total, bases is None)
 
 
 def _size(count: int) -> str:

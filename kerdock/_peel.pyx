@@ -1,21 +1,24 @@
 """Orthonormal rows: take found entries out of x, until what is left can hide no other.
 
+Votes from the bit table choose which entries to compute, and no bound depends on them.
+
 Here rows are in units of `row_norm` and x in units of `x_norm`. `defect` bounds the length of
 every row of AA' - I. docs/method.md derives the bounds.
 """
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, copysignf, fabs, sqrt
 from libc.string cimport memset
 
 from kerdock._core cimport sort
 from kerdock._loops cimport FLOAT32, FLOAT64, loops
-from kerdock._pursuit cimport decompose, pursue, quantile
-from kerdock._reading cimport compute, gather, look
-from kerdock._types cimport Entry, Shard, dot_rounding
+from kerdock._pursuit cimport decompose, quantile
+from kerdock._reading cimport compute, count_votes, gather
+from kerdock._types cimport Entry, Index, Shard, dot_rounding
 
-# The rows that pass a round's cut by noise alone. Many are worth trying if that may finish the
-# answer, and few if the threshold is so low that another round must follow anyway.
-cdef double FALSE_ALARMS = 24, FEW_FALSE_ALARMS = 1.5
+# Rows whose votes pass a cut are all computed, and this many do so by noise alone.
+cdef double SURE_ALARMS = 1
+# Those just under it are tried one by one, at up to this share of what the votes have cost.
+cdef double DOUBTFUL_SHARE = 0.4
 
 
 cdef inline double coefficient(const Query* query, const Entry* entry) noexcept nogil:
@@ -24,23 +27,24 @@ cdef inline double coefficient(const Query* query, const Entry* entry) noexcept 
     return product / (query.index.row_norm * query.x_norm) if query.x_norm else 0
 
 
-cdef double energy(const Query* query, int64_t first) noexcept nogil:
-    cdef double total = 0
+cdef void add_energy(Query* query, int64_t first) noexcept nogil:
     cdef int64_t i
     for i in range(first, query.known):
-        total += coefficient(query, &query.entries[i]) ** 2
-    return total
+        query.found_energy += coefficient(query, &query.entries[i]) ** 2
 
 
-cdef double ceiling(const Query* query) noexcept nogil:
+cdef double ceiling(Query* query) noexcept nogil:
     """The most that bias, less a row's own threshold, adds to any row not yet computed."""
     cdef const double* bias = query.index.shards[0].bias
     cdef double top = -INFINITY, lift
     cdef int64_t i
     if not bias and not query.request.eps_per_row:
         return 0
+    cdef char* is_known = <char*>memset(query.sum, 0, query.index.m)
+    for i in range(query.known):
+        is_known[query.entries[i].index] = True
     for i in range(query.index.m):
-        if query.score[i] != -INFINITY:
+        if not is_known[i]:
             lift = 0
             if bias:
                 lift = (bias[i] if query.request.by_value else fabs(bias[i])) + 1e-6 * fabs(bias[i])
@@ -54,7 +58,7 @@ cdef bint settles(const Query* query, double remainder, double lift) noexcept no
     """Is the answer complete, if x less its known entries is no longer than `remainder`?"""
     cdef double defect = query.index.defect, eps
     cdef double bound = lift + (1 + 1e-4) * query.index.row_norm * query.x_norm * (
-        (1 + defect) * (remainder + query.rounding) + defect * sqrt(energy(query, 0))
+        (1 + defect) * (remainder + query.rounding) + defect * sqrt(query.found_energy)
     )
     cdef int64_t above = 0, i
     if query.known == query.index.m:
@@ -69,7 +73,7 @@ cdef bint settles(const Query* query, double remainder, double lift) noexcept no
 
 cdef double bessel(const Query* query) noexcept nogil:
     """A bound on the remainder that needs no subtraction; cancellation blunts it near 1e-2."""
-    cdef double found = energy(query, 0), spread = sqrt(query.known)
+    cdef double found = query.found_energy, spread = sqrt(query.known)
     if not query.x_norm:
         return 0
     cdef double rounding = dot_rounding(query.index.design.n, False) + (
@@ -79,8 +83,8 @@ cdef double bessel(const Query* query) noexcept nogil:
                 + 2 * rounding * (1 + spread * sqrt(found)))
 
 
-cdef double subtract(Query* query) noexcept nogil:
-    """Take the known entries out of x, start an estimate of the rest, and bound its length."""
+cdef void subtract(Query* query) noexcept nogil:
+    """Take the known entries out of x, start an estimate of the rest, and try for a certificate."""
     cdef const Shard* shard = query.index.shards
     cdef int64_t n = query.index.design.n, i
     if not query.peeled:
@@ -96,49 +100,65 @@ cdef double subtract(Query* query) noexcept nogil:
             -coefficient(query, &query.entries[i]) / query.index.row_norm,
         )
     query.peeled = query.known
-    decompose(query)
-    cdef double found = sqrt(energy(query, 0)), rounding = 1e-15 * (1 + query.known) * (1 + found)
+    decompose(query, True)
+    cdef double found = sqrt(query.found_energy), rounding = 1e-15 * (1 + query.known) * (1 + found)
     query.leak = query.index.row_norm * query.x_norm * (query.index.defect * found + rounding)
-    return query.norm / query.x_norm + rounding
+    query.certified = settles(query, query.norm / query.x_norm + rounding, ceiling(query))
 
 
-cdef double peel(Query* query, int64_t rows) noexcept nogil:
-    """One round: compute the entries that stand out in a rough estimate, and take them out.
+cdef void pick_largest(Query* query, int64_t rows) noexcept nogil:
+    """Pick the target's largest coordinates until about `rows` are, and strike them out."""
+    cdef int64_t d = query.index.design.d, count, i, w
+    cdef float* target = query.target
+    count = loops.collect(query.found, target, d, quantile(<double>rows / d) / sqrt(d), True)
+    for i in range(count):
+        w = query.found[i]
+        query.rows[query.picked + i] = w
+        query.weights[query.picked + i] = copysignf(1, target[w])
+        target[w] = 0
+    query.picked += count
 
-    Returns the share of the remainder's energy that is left, and starts a new estimate unless the
-    answer is now certified.
+
+cdef bint completes(Query* query, int64_t count, double lift) noexcept nogil:
+    """Compute so many candidates, and try for a certificate."""
+    compute(query, count)
+    add_energy(query, query.known - count)
+    query.certified = settles(query, bessel(query), lift)
+    return query.certified
+
+
+cdef void peel(Query* query, int64_t rows, bint thorough) noexcept nogil:
+    """Let about `rows` rows of the bit table vote, and compute the entries that stand out.
+
+    Doubtful ones are worth trying only if that may finish the answer, which `thorough` says.
     """
-    cdef double before = query.norm / query.x_norm, left = before * before, share = 0.9, expected
-    cdef double per_score = query.index.unit / query.index.row_norm * before
-    cdef int64_t count, first
-    pursue(query, rows)
-    look(query, 0, True, True)
-    cdef double noise = query.index.mean_norm * sqrt(query.variance + query.low_variance)
-    cdef double lift = ceiling(query)
-    cdef double alarms = FALSE_ALARMS
-    if query.request.eps and query.mean_eps < 2 * noise * query.index.unit * query.norm:
-        alarms = FEW_FALSE_ALARMS
-    cdef int64_t pending = gather(query, quantile(alarms / query.index.m) * noise)
-    sort(query.entries + query.known, pending)
-    while pending:
-        # No more at once than could account for the energy that is left.
-        first, count, expected = query.known, 0, 0
-        while count < pending and (expected < share * left or not count):
-            expected += (query.entries[first + count].key * per_score) ** 2
-            count += 1
-        compute(query, count)
-        pending -= count
-        share = 0.4  # those still pending are the ones whose estimates fell short
-        left -= energy(query, first)
-        if settles(query, bessel(query), lift):
-            query.certified = True
-            return 0
-        if left < 1e-3 * before * before:
-            break
-    query.certified = settles(query, subtract(query), ceiling(query))
-    return (query.norm / query.x_norm / before) ** 2
+    cdef const Index* index = query.index
+    cdef Entry* candidates = query.entries + query.known
+    cdef double lift = ceiling(query), alarms = SURE_ALARMS
+    cdef double all_found = query.found_energy + (1 - 1e-3) * (query.norm / query.x_norm) ** 2
+    cdef int64_t count, sure = 0, i
+    pick_largest(query, rows)
+    count_votes(query)
+    cdef double noise = sqrt(max(1, query.picked))
+    cdef double sure_cut = quantile(SURE_ALARMS / index.m) * noise
+    if thorough:
+        alarms += DOUBTFUL_SHARE * rows * index.bit_row_cost / index.matrix_row_cost
+    count = gather(query, quantile(alarms / index.m) * noise, True)
+    for i in range(count):
+        candidates[i].key = fabs(candidates[i].key)
+        candidates[i], candidates[sure] = candidates[sure], candidates[i]
+        sure += candidates[sure].key >= sure_cut
+    if completes(query, sure, lift):
+        return
+    sort(candidates + sure, count - sure)
+    while count > sure and query.found_energy < all_found and not completes(query, 1, lift):
+        count -= 1
 
 
 cdef void certify(Query* query) noexcept nogil:
     """Try for a certificate for an answer that was found without one."""
-    query.certified = query.dense or settles(query, bessel(query), ceiling(query))
+    query.certified = query.dense
+    if not query.dense:
+        query.found_energy = 0
+        add_energy(query, 0)
+        query.certified = settles(query, bessel(query), ceiling(query))

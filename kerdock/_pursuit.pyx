@@ -30,7 +30,7 @@ cdef void load_narrow(Query* query, double gain) noexcept nogil:
     loops.scale_f32(query.target, query.x32, n, gain / query.norm)
 
 
-cdef void load_wide(Query* query, double gain) noexcept nogil:
+cdef void load_wide(Query* query, double gain, bint whole) noexcept nogil:
     cdef const Design* design = query.index.design
     cdef double scale, length, rest
     cdef int64_t n = design.n, j
@@ -41,11 +41,11 @@ cdef void load_wide(Query* query, double gain) noexcept nogil:
     else:
         scale = query.x_scale * normalise(query.wide, FLOAT32, <const char*>query.x32, n)
     length = sqrt(inner_f64(query.wide, query.wide, n))
-    rest = split(design, query.wide, query.coefficients)
+    rest = length if whole else split(design, query.wide, query.coefficients)
     query.norm = scale * length
     query.target_norm = rest / length if rest else 0
     loops.narrow(query.target, query.wide, n, gain / rest if rest else 0)
-    for j in range(design.rank if length else 0):
+    for j in range(design.rank if length and not whole else 0):
         query.coefficients[j] /= length
 
 
@@ -65,20 +65,25 @@ cdef void weigh_directions(Query* query) noexcept nogil:
         query.low_rows[j], query.low_weights[j] = j, weight
 
 
-cdef void decompose(Query* query) noexcept nogil:
-    """Start an estimate of x, or of its remainder once rows have been peeled."""
+cdef void decompose(Query* query, bint whole) noexcept nogil:
+    """Start an estimate of x, or of its remainder once rows have been peeled.
+
+    A `whole` target is for the bit table: it keeps its low-rank part, and is always rotated.
+    """
     cdef const Design* design = query.index.design
-    cdef bint rotates = design.rotation != NULL and design.n == design.d
+    cdef bint rotates = design.rotation != NULL and (whole or design.n == design.d)
+    cdef bint splits = design.rank and not whole
     cdef double gain = 1.0 / design.d if rotates else 1
-    if query.peeled or design.rank or query.index.wide_dots or not 1e-12 < query.x_peak < 1e12:
-        load_wide(query, gain)
+    if query.peeled or splits or query.index.wide_dots or not 1e-12 < query.x_peak < 1e12:
+        load_wide(query, gain, whole)
     else:
         load_narrow(query, gain)
     if not query.peeled:
         query.x_norm = query.norm
     if query.norm == 0:  # any unit will do for a vector of zeros
         query.norm = 1e-20 * query.x_norm if query.x_norm else 1
-    weigh_directions(query)
+    if not whole:
+        weigh_directions(query)
     memset(query.target + design.n, 0, (design.d - design.n) * sizeof(float))
     if rotates:
         rotate(design, query.target, query.target)

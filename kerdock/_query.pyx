@@ -130,9 +130,9 @@ cdef Status check_eps(Query* query) noexcept nogil:
 cdef Status start(Query* query, const Request* request) noexcept nogil:
     cdef const Shard* shard = query.index.shards  # only the first can be in the user's file
     query.request = request[0]
-    query.known = query.peeled = query.table_rows = query.matrix_rows = 0
+    query.known = query.peeled = query.table_rows = query.bit_rows = query.matrix_rows = 0
     query.dense = query.certified = False
-    query.leak = query.awake = 0
+    query.leak = query.found_energy = query.awake = 0
     if shard.source.descriptor >= 0 and not unchanged(&shard.source):
         return CHANGED
     return load_x(query)
@@ -146,7 +146,7 @@ cdef void sample(Query* query) noexcept nogil:
     cdef double work = <double>query.estimator.batch_size * query.estimator.batches * (
         query.index.table_row_cost + query.index.design.d
     )
-    decompose(query)
+    decompose(query, False)
     # Sampling for minutes, with no way to interrupt it, would serve nobody.
     if count >= query.index.m or work > max(1e10, query.index.dense_cost) or not in_range(query):
         compute_all(query)
@@ -221,7 +221,7 @@ cdef Status estimate(Query* query, const Request* request, double* out) noexcept
     cdef Status status = start(query, request)
     if status != OK:
         return status
-    decompose(query)
+    decompose(query, False)
     if query.estimator.batches:
         median_of_means(query)
     else:

@@ -95,40 +95,74 @@ cdef void table_task(void* context, int64_t task, int worker) noexcept nogil:
         loops.scan(query.score + at, &scan, span.width)
 
 
-cdef void fetch_table_rows(const Index* index, Probe* probe, const Picks* picks) noexcept nogil:
+cdef inline const char* table_row(const Shard* shard, bint bits, int64_t row,
+                                  int64_t* size) noexcept nogil:
+    size[0] = (shard.m + 7) // 8 if bits else shard.table_stride
+    return (shard.bits if bits else shard.table) + row * size[0]
+
+
+cdef void fetch_table_rows(const Index* index, Probe* probe, const Picks* picks,
+                           bint bits) noexcept nogil:
     """If any of these rows has to come from disk, ask for all of them at once."""
     cdef const Shard* shard
-    cdef int64_t s, p
+    cdef const char* row
+    cdef int64_t size, s, p
     cdef bint cold = False
     if not index.shards[0].mapped or not picks.count:
         return
     start_probe(probe)
     for p in range(picks.count):
         shard = &index.shards[(p + probe.calm_runs) % index.shard_count]
-        cold = stalls(probe, shard.table + picks.rows[p] * shard.table_stride, shard.table_stride,
-                      p == picks.count - 1)
+        row = table_row(shard, bits, picks.rows[p], &size)
+        cold = stalls(probe, row, size, p == picks.count - 1)
         if cold or probe.satisfied:
             break
     for s in range(index.shard_count if cold else 0):
-        shard = &index.shards[s]
         for p in range(picks.count):
-            announce(shard.table + picks.rows[p] * shard.table_stride, shard.table_stride)
+            row = table_row(&index.shards[s], bits, picks.rows[p], &size)
+            announce(row, size)
+
+
+cdef TableJob new_picks(Query* query) noexcept nogil:
+    """The job of adding the picks that are not yet summed, which from now on count as read."""
+    cdef int64_t first = query.summed
+    cdef Picks picks = Picks(query.rows + first, query.weights + first, query.picked - first)
+    query.summed = query.picked
+    query.table_rows += picks.count
+    return TableJob(query, picks, first == 0, False, NULL)
+
+
+cdef void bits_task(void* context, int64_t task, int worker) noexcept nogil:
+    cdef TableJob* job = <TableJob*>context
+    cdef const Span* span = &job.query.index.spans[task]
+    cdef float* votes = job.query.score + span.start
+    cdef int64_t stride
+    cdef const char* table = table_row(span.shard, True, 0, &stride) + span.start // 8
+    if job.restart:
+        memset(votes, 0, span.width * sizeof(float))
+    loops.sum_bits(votes, table, stride, &job.picks, span.width)
+
+
+cdef void count_votes(Query* query) noexcept nogil:
+    """Add the new picks, as rows of the bit table, to `score`. Known rows score 0."""
+    cdef const Index* index = query.index
+    cdef TableJob job = new_picks(query)
+    cdef int64_t i
+    query.bit_rows += job.picks.count
+    fetch_table_rows(index, &query.bits_probe, &job.picks, True)
+    parallel(bits_task, &job, index.span_count,
+             threads_for(query, job.picks.count * index.bit_row_cost))
+    for i in range(query.known):
+        query.score[query.entries[i].index] = 0
 
 
 cdef void read_table(Query* query, const Scan* scan) noexcept nogil:
     cdef const Index* index = query.index
-    cdef TableJob job
-    job.query = query
-    job.picks = Picks(
-        query.rows + query.summed, query.weights + query.summed, query.picked - query.summed
-    )
-    job.restart = query.summed == 0
+    cdef TableJob job = new_picks(query)
     job.sum_low = scan != NULL and index.design.rank > 0 and not query.low_is_summed
     job.scan = scan
     query.low_is_summed |= job.sum_low
-    query.summed = query.picked
-    query.table_rows += job.picks.count
-    fetch_table_rows(index, &query.table_probe, &job.picks)
+    fetch_table_rows(index, &query.table_probe, &job.picks, False)
     parallel(table_task, &job, index.span_count, threads_for(
         query, job.picks.count * index.table_row_cost + job.sum_low * index.design.rank * index.m
     ))
@@ -203,14 +237,17 @@ cdef int64_t count_candidates(const Query* query, float cut) noexcept nogil:
     return count * stride
 
 
-cdef int64_t gather(Query* query, float cut) noexcept nogil:
-    """List the rows that score at least `cut` behind the known entries, keyed by their score."""
+cdef int64_t gather(Query* query, float cut, bint magnitude=False) noexcept nogil:
+    """List behind the known entries the rows whose score, or its magnitude, is at least `cut`.
+
+    Their keys are their scores.
+    """
     cdef int32_t found[SPAN]
     cdef Entry* entries = query.entries + query.known
     cdef int64_t m = query.index.m, start = 0, count = 0, i
     while start < m:
         for i in range(loops.collect(
-            found, query.score + start, min(<int64_t>SPAN, m - start), above_known(cut), False
+            found, query.score + start, min(<int64_t>SPAN, m - start), above_known(cut), magnitude
         )):
             entries[count].index = start + found[i]
             entries[count].key = query.score[start + found[i]]

@@ -24,7 +24,7 @@ def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Ar
         path = folder / file_name(record["tag"], role)
         with opened(path, shape, dtype, record["checksums"][role]) as (descriptor, offset):
             arrays[role] = map_array(descriptor, offset, shape, dtype)
-            if role in ("table", "rows"):
+            if role in ("table", "bits", "rows"):
                 scattered[role] = map_array(descriptor, offset, shape, dtype, scattered=True)
     return arrays, scattered
 

@@ -22,6 +22,8 @@ LINE_BITS = 512  # a thread fills one cache line of each table row at a time
 
 
 class Target(Protocol):
+    arrays: dict[str, NDArray[Any]]
+
     def blank(self, role: str, rows: slice, columns: slice) -> Bytes:
         """Room for these rows and bytes of an array."""
 
@@ -45,49 +47,47 @@ def fill_table(
     workers: int,
     memory: int,
 ) -> Iterator[tuple[slice, float]]:
-    """Write the table, the low-rank part and three `measures` of each row.
+    """Write the target's tables and low-rank part, and three `measures` of each row.
 
     After each short step, yields the rows of A that it read and its share of all the work.
     """
     geometry, view = design.geometry, _core.DesignView(design)
     m, d, bases = len(rows), geometry.d, geometry.basis_count
-    bits, low_size = TABLE_BITS[geometry.dtype], TABLE_BITS[geometry.low_dtype] // 8
+    sizes = {"table": TABLE_BITS[geometry.dtype], "low": TABLE_BITS[geometry.low_dtype], "bits": 1}
+    # The heights of the arrays that are written along with the first bases.
+    extras = {role: len(array) for role, array in target.arrays.items() if role in ("low", "bits")}
     each = _core.writer_bytes(d, 1)
     workers = max(1, min(workers, memory // 4 // each))
     group = max(1, min(bases, 8, memory // 4 // (each * workers)))
     # Two strips are alive at once: one being filled, one being written.
-    column_bytes = group * d * bits // 8 + geometry.rank * low_size
-    line = LINE_BITS // bits
-    width = max(1, memory // 3 // column_bytes // line) * line
+    column_bits = group * d * sizes["table"] + sum(extras[role] * sizes[role] for role in extras)
+    line = LINE_BITS // sizes["table"]
+    width = max(1, 8 * memory // 3 // column_bits // line) * line
     call = max(workers, CALL_ENTRIES // (line * d * (group + 2))) * line
     # An integer table needs a row's peak over all bases before any of them is rounded.
     rounds = (False, True) if geometry.quantised and group < bases else (True,)
 
+    def byte(role: str, column: int) -> int:
+        return -(-column * sizes[role] // 8)
+
     for start, storing, first in product(range(0, m, width), rounds, range(0, bases, group)):
         stop, count = min(m, start + width), min(group, bases - first)
-        columns = slice(start * bits // 8, -(-stop * bits // 8))
-        table = low = None
-        if storing:
-            table = target.blank("table", slice(first * d, (first + count) * d), columns)
-        if storing and geometry.rank and first == 0:
-            low_columns = slice(start * low_size, stop * low_size)
-            low = target.blank("low", slice(0, geometry.rank), low_columns)
+        parts = {role: slice(0, extras[role]) for role in extras if first == 0}
+        parts["table"] = slice(first * d, (first + count) * d)
+        strips = {
+            role: target.blank(role, part, slice(byte(role, start), byte(role, stop)))
+            for role, part in parts.items()
+            if storing
+        }
         for at in range(start, stop, call):
             run = slice(at, min(stop, at + call))
             target.expect(run.stop)
+            rest = {role: strip[:, byte(role, at - start) :] for role, strip in strips.items()}
+            table, low, bits = map(rest.get, ("table", "low", "bits"))
+            block = as_bytes(rows[run])
             _core.write_table(
-                view,
-                as_bytes(rows[run]),
-                kind,
-                first,
-                count,
-                measures[run],
-                None if table is None else table[:, (at - start) * bits // 8 :],
-                None if low is None else low[:, (at - start) * low_size :],
-                workers,
+                view, block, kind, first, count, measures[run], table, low, bits, workers
             )
             yield run, (run.stop - at) * count / (m * bases * len(rounds))
-        if low is not None:
-            target.keep("low", 0, start * low_size, low)
-        if table is not None:
-            target.keep("table", first * d, columns.start, table)
+        for role, strip in strips.items():
+            target.keep(role, parts[role].start, byte(role, start), strip)

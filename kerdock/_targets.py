@@ -19,11 +19,13 @@ from ._manifest import file_name
 from ._strips import Bytes, as_bytes
 
 AHEAD = 2**28  # of the page cache, which is not working memory
+THREAD_BYTES = 2**22
 
 
 class MemoryTarget:
-    def __init__(self) -> None:
+    def __init__(self, stack: ExitStack, workers: int) -> None:
         self.arrays: dict[str, NDArray[Any]] = {}
+        self._workers, self._pool = workers, stack.enter_context(ThreadPoolExecutor(workers))
 
     def create(self, role: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         size = math.prod(shape) * dtype.itemsize
@@ -31,8 +33,12 @@ class MemoryTarget:
         self.arrays[role] = room[-room.ctypes.data % PAGE :][:size].view(dtype).reshape(shape)
 
     def put(self, role: str, row: int, byte: int, block: Bytes) -> None:
+        """Threads share a large copy, most of whose time goes into clearing new pages."""
         height, width = block.shape
-        as_bytes(self.arrays[role])[row : row + height, byte : byte + width] = block
+        room = as_bytes(self.arrays[role])[row : row + height, byte : byte + width]
+        parts = min(self._workers, 1 + block.size // THREAD_BYTES)
+        each: Any = self._pool.map if parts > 1 else map
+        list(each(np.copyto, np.array_split(room, parts), np.array_split(block, parts)))
 
     def blank(self, role: str, rows: slice, columns: slice) -> Bytes:
         return as_bytes(self.arrays[role])[rows, columns]

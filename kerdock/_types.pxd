@@ -45,6 +45,7 @@ cdef struct Shard:
     int64_t row_bytes
     const char* table
     int64_t table_stride
+    const char* bits  # the bit table, or NULL
     const char* low
     int64_t low_stride
     const float* radius  # in `unit`s
@@ -70,7 +71,7 @@ cdef struct Index:
     double mean_norm  # of the rows without their low-rank part, in `unit`s
     double max_norm, mean_bias, peak_bias
     double row_norm, defect  # for orthonormal rows; else row_norm is 0
-    double table_row_cost, matrix_row_cost, dense_cost  # in bytes read in order
+    double table_row_cost, bit_row_cost, matrix_row_cost, dense_cost  # in bytes read in order
 
 cdef struct Entry:
     double key  # entries rank by largest key, then by smallest index
@@ -96,7 +97,7 @@ cdef struct Query:
     Estimator estimator
     Request request
     int workers, awake
-    Probe table_probe, matrix_probe
+    Probe table_probe, bits_probe, matrix_probe
     double mean_eps
     void* memory
     float* means  # median of means: batches x m
@@ -114,6 +115,7 @@ cdef struct Query:
     # coefficients and a part for the table. All are in units of `norm`.
     double* remainder  # in units of x_norm, once `peeled` is not 0
     int64_t peeled
+    double found_energy  # the sum of the known entries' squares, in the same units
     double* wide
     double norm
     double* coefficients
@@ -150,6 +152,7 @@ cdef struct Query:
     double rounding  # of a dot product, relative to the norms of its factors
 
     int64_t table_rows, matrix_rows
+    int64_t bit_rows  # those of the table rows that are from the bit table
     bint dense, certified
 
 

@@ -68,9 +68,9 @@ def write_design(folder: Path, tag: str, design: Design) -> Record:
 
 
 class ShardWriter:
-    """Call `place_rows`, then `sketch`; then take `shard` (in memory) or `seal` (in a folder).
+    """Call `place_rows`, perhaps `test_orthonormal`, and `sketch`.
 
-    Errors count rows from `first_row`.
+    Then take `shard` (in memory) or `seal` (in a folder). Errors count rows from `first_row`.
     """
 
     def __init__(
@@ -88,9 +88,10 @@ class ShardWriter:
         self._target: DiskTarget | MemoryTarget = (
             DiskTarget(folder, tag, self._stack, resources.workers > 1)
             if folder
-            else MemoryTarget()
+            else MemoryTarget(self._stack, resources.workers)
         )
         self._share_left = 1.0
+        self._row_norm = self._defect = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -116,11 +117,20 @@ class ShardWriter:
         self._share_left -= share
         return rows
 
-    def sketch(self, design: Design, bias: NDArray[np.float64] | None, seed: int) -> None:
+    def test_orthonormal(self, seed: int) -> bool:
+        """Worth asking of a shard that may be alone in its store; if so, it gets a bit table."""
+        rows, kind = self._target.arrays["rows"], self._source.kind
+        self._row_norm, self._defect = _orthonormal.measure(
+            rows, kind, seed, self._resources.memory
+        )
+        return self._row_norm > 0
+
+    def sketch(self, design: Design, bias: NDArray[np.float64] | None) -> None:
         geometry, target, kind = design.geometry, self._target, self._source.kind
         rows = target.arrays["rows"]
         workers, memory = self._resources.workers, self._resources.memory
-        for role, layout in geometry.shard_layout(len(rows), None, bias is not None).items():
+        layouts = geometry.shard_layout(len(rows), None, bias is not None, self._row_norm > 0)
+        for role, layout in layouts.items():
             target.create(role, *layout)
         measures = np.zeros((len(rows), 3))
         for run, share in fill_table(design, rows, kind, measures, target, workers, memory):
@@ -144,7 +154,8 @@ class ShardWriter:
             float(np.mean(residual_norms / unit)) * unit,
             0.0 if bias is None else float(np.sum(bias / len(bias))),
             0.0 if bias is None else float(abs(bias).max()),
-            *_orthonormal.measure(rows, kind, norms, seed, memory),
+            self._row_norm,
+            self._defect,
         )
 
     def _require_finite(self, measures: NDArray[np.float64], start: int) -> None:

@@ -66,11 +66,19 @@ class Store:
                 shard["rows"] = np.memmap(path, shard["kind"], "r", origin["offset"], shape)
                 assert zlib.crc32(shard["rows"]) == origin["checksum"]
 
+    def hadamard(self):
+        return (-1.0) ** np.array(
+            [[(w & u).bit_count() for u in range(self.d)] for w in range(self.d)]
+        )
+
+    def rotated_rows(self, shard):
+        """The numbers whose signs the bit table holds, in its shape."""
+        (r0, r1, _), hadamard, n = self.design["rotation"], self.hadamard(), self.design["n"]
+        return hadamard @ (r1[:, None] * (hadamard * r0)[:, :n] @ shard["rows"].T) / self.d
+
     def vectors(self):
         """The design's vectors, as rows."""
-        design, d, hadamard = self.design, self.d, np.ones((1, 1))
-        while len(hadamard) < d:
-            hadamard = np.kron([[1, 1], [1, -1]], hadamard)
+        design, d, hadamard = self.design, self.d, self.hadamard()
         vectors = np.vstack(
             [
                 np.sqrt(d) * np.eye(d) if s == -1 else hadamard * sign_vector(s, self.k)[:d]

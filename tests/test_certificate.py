@@ -10,6 +10,7 @@ import pytest
 from oracle import assert_answer, assert_sketched
 from scipy.fft import dct
 from scipy.linalg import hadamard
+from store_helpers import read_manifest, write_manifest
 
 import kerdock
 
@@ -67,6 +68,63 @@ def test_small_entries_are_found_and_certified_from_few_rows(name):
             assert_answer(hits, A, x, **question)
             assert_sketched(hits, len(A))
             assert hits.stats.certified
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 8}, {"dtype": "float32"}, {"bases": 3}])
+@pytest.mark.parametrize("name", MATRICES)
+def test_votes_single_out_the_entries(name, options):
+    A = MATRICES[name]()
+    sketch = kerdock.build(A, **options)
+    for count in (1, 2, 10, 25, 60):
+        signs = np.random.default_rng(count).choice([-1.0, 1.0], (6, count))
+        X = [oracle.mix_of_rows(A, row, seed) for seed, row in enumerate(signs)]
+        size = abs(A @ X[0]).max()
+        for question in ({"eps": 0.9 * size}, {"k": count}):
+            batch = (sketch.topk if "k" in question else sketch.apply)(X, *question.values())
+            for x, hits in zip(X, batch, strict=True):
+                assert_answer(hits, A, x, **question)
+                assert hits.stats.certified
+            assert np.mean([hits.stats.matrix_rows for hits in batch]) < 1.2 * count + 3
+
+
+def test_many_rounds_for_the_largest_of_a_long_tail():
+    """Ranking the known entries must not mix those that were subtracted with the rest."""
+    sketch, count = kerdock.build(Q32), 0
+    for seed in range(30):
+        x = oracle.mix_of_rows(Q32, np.append([30, 20, 10], np.ones(10 + 3 * seed)), seed)
+        count += sum(certified(sketch, Q32, x, k=k) for k in (2, 4, 13 + 3 * seed))
+    assert count > 60
+
+
+@pytest.mark.parametrize("fill", [0, 255, None])
+def test_a_useless_or_missing_bit_table_costs_only_time(fill, tmp_path):
+    store = tmp_path / "store"
+    kerdock.build(Q32, store).close()
+    if fill is None:
+        manifest = read_manifest(store)
+        del manifest["shards"][0]["checksums"]["bits"]
+        write_manifest(store, manifest)
+    else:
+        np.load(next(store.glob("*-bits.npy")), mmap_mode="r+")[:] = fill
+    sketch = kerdock.open(store)
+    for x in sparse_queries(Q32, 5):
+        assert_answer(sketch.apply(x, 0.01), Q32, x, eps=0.01)
+        assert_answer(sketch.topk(x, 3), Q32, x, k=3)
+
+
+def test_the_bit_table_stands_in_for_a_second_basis_unless_one_is_asked_for():
+    assert len(kerdock.build(Q32).table) == N
+    for A, options in [(Q32, {"bases": 2}), (Q32, {"rotate": False}), (Q32[:, ::-1] + 1, {})]:
+        assert len(kerdock.build(A, **options).table) == 2 * N
+
+
+@pytest.mark.parametrize("row", [0, 5, 900])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_bad_number_among_orthonormal_rows_is_named(row, value):
+    A = Q32.copy()
+    A[row, 3] = value
+    with pytest.raises(ValueError, match=f"in row {row}, column 3"):
+        kerdock.build(A)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e-4, 1e-3, 3e-3, 3e-2])

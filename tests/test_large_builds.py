@@ -5,8 +5,10 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import numpy as np
+import oracle
 import pytest
 from store_helpers import (
     EPS,
@@ -261,14 +263,26 @@ def test_the_table_is_written_past_2_to_the_31(tmp_path):
     sketch = kerdock.build(A, dtype="int8", bases=2, rank=0)
     huge = np.memmap(tmp_path / "holes", np.int8, "w+", shape=(8, 2**30))
     os.unlink(tmp_path / "holes")
-    target = MemoryTarget()
+    target = MemoryTarget(ExitStack(), 1)
     target.arrays["table"] = huge[:, -100:]
     design = sketch._contents.design
     list(_strips.fill_table(design, A, "float32", np.zeros((100, 3)), target, 2, MEMORY))
     np.testing.assert_array_equal(huge[:, -100:], sketch.table)
 
 
-@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="cannot empty the page cache")
+needs_fadvise = pytest.mark.skipif(
+    not hasattr(os, "posix_fadvise"), reason="cannot empty the cache"
+)
+
+
+def cold(store):
+    for path in store.iterdir():
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return kerdock.open(store)
+
+
+@needs_fadvise
 @pytest.mark.parametrize("estimator", [None, kerdock.MedianOfMeans(2, 100, 3, seed=0)])
 def test_cold_queries_give_the_same_answers(estimator, tmp_path):
     A, store = unit_rows(4000, 256), tmp_path / "store"
@@ -277,8 +291,13 @@ def test_cold_queries_give_the_same_answers(estimator, tmp_path):
         warm = sketch.apply(A[7] + A[3500], EPS, estimator=estimator)
     assert warm.indices.tolist() == [7, 3500]
     assert not warm.stats.dense
-    for path in store.iterdir():
-        with path.open("rb") as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-    cold = kerdock.open(store).apply(A[7] + A[3500], EPS, estimator=estimator)
-    assert as_lists(cold) == as_lists(warm)
+    assert as_lists(cold(store).apply(A[7] + A[3500], EPS, estimator=estimator)) == as_lists(warm)
+
+
+@needs_fadvise
+def test_cold_peeling_gives_the_same_answer(tmp_path):
+    A, store = oracle.orthonormal_rows(1000, 1024), tmp_path / "store"
+    with kerdock.build(A, store) as sketch:
+        warm = sketch.apply(A[7] + A[900], EPS)
+    assert warm.indices.tolist() == [7, 900] and warm.stats.certified
+    assert as_lists(cold(store).apply(A[7] + A[900], EPS)) == as_lists(warm)

@@ -8,6 +8,7 @@ import numpy as np
 import oracle
 import pytest
 from oracle import assert_answer, assert_sketched
+from scipy.linalg import hadamard
 
 import kerdock
 from kerdock import _loops
@@ -96,6 +97,20 @@ def test_whole_queries(isa, m, n):
             ]:
                 assert_answer(hits, A, x, by=by, bias=bias, **question)
                 assert_sketched(hits, m)
+
+
+@pytest.mark.parametrize("m", [127, 128, 513, 1031, 2048])
+def test_votes(isa, m):
+    """Votes are whole numbers, so every set computes the same rows."""
+    A = np.tile(hadamard(2048, np.int8)[:m], 2)
+    sketch = kerdock.build(A, rank=0)
+    for count in (1, 7, m // 25):
+        x = oracle.mix_of_rows(A.astype(np.float32), np.ones(count), seed=count)
+        hits = sketch.topk(x, count)
+        assert_answer(hits, A, x, k=count)
+        assert hits.stats == plainly(sketch.topk, x, count).stats
+        assert hits.stats.certified and hits.stats.matrix_rows <= 2 * count + 8
+    assert m < 2048 or hits.stats.table_rows > 700, "more votes at once than a byte can count"
 
 
 def started_with(name):

@@ -64,6 +64,13 @@ def test_one_large_query(large, question, dense):
         assert_same(ask(x, bar, workers=workers), first)
 
 
+def test_threads_share_the_copy_of_a_large_matrix():
+    A = np.random.default_rng(0).integers(-9, 10, (10_001, 256)).astype(np.float32)
+    assert A.nbytes > 2 * kerdock._targets.THREAD_BYTES
+    sketch = kerdock.build(A, workers=3, rank=0)
+    np.testing.assert_array_equal(sketch.topk(A[0], len(A)).toarray(), A @ A[0])
+
+
 @pytest.mark.parametrize("estimator", [None, kerdock.MedianOfMeans(200, 100, 3, seed=0)])
 @pytest.mark.parametrize("count", [1, 5, 37])
 def test_batches(large, estimator, count):

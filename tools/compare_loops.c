@@ -75,6 +75,17 @@ static const char *const *rows(kd_kind kind) {
 
 CHECK(fwht_f32) { loops->fwht_f32(out, floats, variant ? signs : NULL, power_of_two(n)); }
 CHECK(fwht_f64) { loops->fwht_f64(out, doubles, variant ? signs : NULL, power_of_two(n)); }
+CHECK(sum_bits) {
+    enum { MANY = 600 }; /* too many for an 8-bit count */
+    static int64_t chosen[MANY];
+    static float votes[MANY];
+    for (int p = 0; p < MANY; p++) {
+        chosen[p] = variant == 7 ? 0 : picked[p % PICKS];
+        votes[p] = variant == 7 ? 1 : signs[p];
+    }
+    kd_picks all = {chosen, votes, variant < 6 ? picks(variant)->count : MANY};
+    loops->sum_bits(out, tables[KD_INT8], STRIDE, &all, n);
+}
 CHECK(sum_int4) { loops->sum_int4(out, tables[KD_INT4], STRIDE, picks(variant), n); }
 CHECK(sum_int8) { loops->sum_int8(out, tables[KD_INT8], STRIDE, picks(variant), n); }
 CHECK(sum_float) {
@@ -105,6 +116,7 @@ CHECK(scale_f32) { loops->scale_f32(out, floats, n, 4); }
 CHECK(narrow) { loops->narrow(out, doubles, n, 4); }
 CHECK(subtract_signed) { loops->subtract_signed(out, others, floats, signs, n, 4); }
 CHECK(quantise) { loops->quantise(out, floats, dither, n, variant ? 16 : 1, 4 << variant, 8); }
+CHECK(pack_signs) { loops->pack_signs(out, floats, n, 31 * variant); }
 CHECK(fold) { loops->fold(out, (const char *)doubles, n < KD_FOLDED ? KD_FOLDED : n, 77); }
 
 #define ENTRY(name, variants) {#name, name, variants}
@@ -117,7 +129,7 @@ static const struct {
     ENTRY(sum_float, 2), ENTRY(dot_f32, 4), ENTRY(dot_f64, KD_INT4), ENTRY(scan, 16),
     ENTRY(collect, 2), ENTRY(count, 1), ENTRY(add_row, KD_INT4), ENTRY(peak_f32, 1),
     ENTRY(peak_f64, 1), ENTRY(scale_f32, 1), ENTRY(narrow, 1), ENTRY(subtract_signed, 1),
-    ENTRY(quantise, 2), ENTRY(fold, 1),
+    ENTRY(quantise, 2), ENTRY(fold, 1), ENTRY(sum_bits, 8), ENTRY(pack_signs, 2),
 };
 _Static_assert(sizeof(kd_loops) == (1 + COUNT(CHECKS)) * sizeof(void *), "a loop has no check");
 

@@ -20,24 +20,27 @@ FIXTURES = {
     "int8": ((400, 100), "float16", 0, {"bases": 1, "rank": 0}),
     "float32": ((24, 13), "float32", 0, {"bases": "all", "rotate": False}),
     "float64": ((24, 20), "float64", 0, {"bases": 2, "rank": 1}),
+    "orthonormal": ((203, 250), "float32", 0, {"rank": 0}),
 }
 
 
-def make(dtype: str) -> None:
-    (m, n), kind, appended, options = FIXTURES[dtype]
+def make(name: str) -> None:
+    (m, n), kind, appended, options = FIXTURES[name]
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((m, n))
+    A, dtype = rng.standard_normal((m, n)), name
+    if name == "orthonormal":
+        A, dtype = np.linalg.qr(A.T)[0].T, "int4"
     A = (A / np.linalg.norm(A, axis=1, keepdims=True)).astype(kind)
     bias, first = np.zeros(m), m - appended
     if options.get("rank"):
         bias[:first] = rng.uniform(-0.05, 0.05, first)
         options = {**options, "bias": bias[:first]}
-    sketch = kerdock.build(A[:first], FOLDER / dtype, dtype=dtype, **options)
+    sketch = kerdock.build(A[:first], FOLDER / name, dtype=dtype, **options)
     if appended:
-        sketch = kerdock.append(FOLDER / dtype, A[first:])
+        sketch = kerdock.append(FOLDER / name, A[first:])
     x = A[[0, m // 2, m - 1]].astype(np.float64)
     np.savez(
-        FOLDER / f"{dtype}.npz",
+        FOLDER / f"{name}.npz",
         x=x,
         eps=EPS,
         products=x @ A.T.astype(np.float64) + bias,
@@ -46,14 +49,14 @@ def make(dtype: str) -> None:
 
 
 def main() -> None:
-    missing = [dtype for dtype in FIXTURES if not list(FOLDER.glob(f"{dtype}*"))]
+    missing = [name for name in FIXTURES if not list(FOLDER.glob(f"{name}*"))]
     if not missing:
         sys.exit(
             f"{FOLDER} has every fixture, and none is replaced; to remake one, delete it first"
         )
-    for dtype in missing:
-        make(dtype)
-        print(f"made {FOLDER / dtype}")
+    for name in missing:
+        make(name)
+        print(f"made {FOLDER / name}")
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ enum {
 /* A weighted choice of table rows. */
 typedef struct {
     const int64_t *rows;
-    const float *weights; /* whole numbers, for a 4-bit table */
+    const float *weights; /* whole numbers for a 4-bit table, and 1 or -1 for bits */
     int64_t count;
 } kd_picks;
 
@@ -45,7 +45,7 @@ typedef struct {
 } kd_scan;
 
 /* sum[i] += weight * row[i] over the picks, for i < width <= KD_SPAN; 4-bit codes count as
- * code - 8. Row r starts at table + r * stride bytes. */
+ * code - 8, and bits as 1 - 2 * bit. Row r starts at table + r * stride bytes. */
 typedef void (*kd_sum)(float *sum, const char *table, int64_t stride, const kd_picks *picks,
                        int64_t width);
 
@@ -54,7 +54,7 @@ typedef struct {
     /* out = H (signs * in), unnormalised. `signs` may be NULL, and `out` may be `in`. */
     void (*fwht_f32)(float *out, const float *in, const int8_t *signs, int64_t d);
     void (*fwht_f64)(double *out, const double *in, const int8_t *signs, int64_t d);
-    kd_sum sum_int4, sum_int8;
+    kd_sum sum_bits, sum_int4, sum_int8;
     /* As kd_sum, for float tables, and each term is also multiplied by `scale`. */
     void (*sum_float)(float *sum, kd_kind kind, const char *table, int64_t stride,
                       const kd_picks *picks, int64_t width, double scale);
@@ -83,6 +83,8 @@ typedef struct {
      * floor(values * factor + dither + 7.5) when bits is 4. */
     void (*quantise)(uint32_t *words, const float *values, const float *dither, int64_t n,
                      float factor, int bits, int shift);
+    /* words |= (values < 0) << shift */
+    void (*pack_signs)(uint32_t *words, const float *values, int64_t n, int shift);
     /* Shortens a message of n >= KD_FOLDED words, which follows bytes with the CRC-32 `crc`, to
      * KD_FOLDED words that leave a register of zero in the same state. */
     void (*fold)(uint64_t *out, const char *message, int64_t n, uint32_t crc);

@@ -16,6 +16,15 @@
 FWHT(fwht_f32, float)
 FWHT(fwht_f64, double)
 
+LOOP void sum_bits(float *sum, const char *table, int64_t stride, const kd_picks *picks,
+                   int64_t width) {
+    for (int64_t p = 0; p < picks->count; p++) {
+        const uint8_t *row = (const uint8_t *)table + picks->rows[p] * stride;
+        float weight = picks->weights[p];
+        for (int64_t i = 0; i < width; i++) sum[i] += row[i / 8] >> i % 8 & 1 ? -weight : weight;
+    }
+}
+
 LOOP void sum_int4(float *sum, const char *table, int64_t stride, const kd_picks *picks,
                    int64_t width) {
     for (int64_t p = 0; p < picks->count; p++) {

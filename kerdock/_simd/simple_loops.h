@@ -133,6 +133,10 @@ LOOP void quantise(uint32_t *restrict words, const float *values, const float *d
         words[i] |= ((uint32_t)(int32_t)(values[i] * factor + dither[i] + lift) ^ flip) << shift;
 }
 
+LOOP void pack_signs(uint32_t *restrict words, const float *values, int64_t n, int shift) {
+    for (int64_t i = 0; i < n; i++) words[i] |= (uint32_t)(values[i] < 0) << shift;
+}
+
 /* The CRC's polynomial divides x^300 + x^155 + x^117 + x^89 + 1, and so its 64th power too. So a
  * word may be cleared by adding it to those 145, 183, 211 and 300 words further on. */
 LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
@@ -161,4 +165,5 @@ LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
      .sum_int8 = sum_int8, .sum_float = sum_float, .dot_f32 = dot_f32, .dot_f64 = dot_f64,      \
      .scan = scan, .collect = collect, .count = count, .add_row = add_row, .peak_f32 = peak_f32, \
      .peak_f64 = peak_f64, .scale_f32 = scale_f32, .narrow = narrow,                            \
-     .subtract_signed = subtract_signed, .quantise = quantise, .fold = fold}
+     .subtract_signed = subtract_signed, .quantise = quantise, .fold = fold,                    \
+     .sum_bits = sum_bits, .pack_signs = pack_signs}

@@ -5,6 +5,7 @@
  *   within_vector_f32, within_vector_f64                        the transform of one vector
  *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
+ *   spread_bits                                                 a byte, 0 or 255, for each bit
  *   not_below                                                   a bit for each lane >= cut
  *
  * Queries are bound by memory. Each loop therefore walks several rows at once, which keeps more
@@ -46,6 +47,78 @@ INLINE void prefetch(const group *g, int64_t at, int64_t bytes) {
         UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->rows[r] + at + AHEAD);
     else
         UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->later[r] + (bytes - 1 - at));
+}
+
+/* Counts to 255 for every bit of a vector: digits[j] holds the j-th binary digit of each count. */
+typedef uint8_t counters[8][VECTOR_BYTES];
+
+/* Adds a and b to one digit of the counts, and returns the carry. */
+INLINE i32v add_twice(i32v *digit, i32v a, i32v b) {
+    i32v old = *digit;
+    *digit = old ^ a ^ b;
+    return (a & b) | (old & (a | b));
+}
+
+INLINE void add_bits(counters total, const char *rows[GROUP], int64_t at,
+                     const int32_t flips[GROUP]) {
+    i32v *digits = (i32v *)total, carries[GROUP];
+    int j = 0;
+    UNROLL for (int r = 0; r < GROUP; r++) carries[r] = *(const i32v *)(rows[r] + at) ^ flips[r];
+    UNROLL for (int left = GROUP / 2; left; left /= 2, j++)
+        UNROLL for (int r = 0; r < left; r++)
+            carries[r] = add_twice(digits + j, carries[2 * r], carries[2 * r + 1]);
+    UNROLL for (; j < 8; j++) carries[0] = add_twice(digits + j, carries[0], (i32v){0});
+}
+
+/* sum += count - 2 * total */
+INLINE void add_counts(float *restrict sum, counters total, int64_t count) {
+    for (int i = 0; i < 8; i++) {
+        u8v bytes = {0};
+        UNROLL for (int j = 7; j >= 0; j--)
+            bytes += bytes - spread_bits(total[j] + i * VECTOR_BYTES / 8);
+        bytes -= 128;
+        UNROLL for (int at = 0; at < VECTOR_BYTES; at += LANES)
+            *(f32v *)(sum + i * VECTOR_BYTES + at) +=
+                (float)(count - 256) - 2 * load_int8_f32((const int8_t *)&bytes + at);
+    }
+}
+
+LOOP void sum_bits(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
+                   int64_t width) {
+    enum { BITS = 8 * VECTOR_BYTES, MOST = 255 / GROUP * GROUP };
+    static const char zeros[KD_SPAN / 8];
+    const int64_t whole = width / BITS, rest = width % BITS;
+    counters totals[KD_SPAN / BITS + 1] __attribute__((aligned(64)));
+    for (int64_t start = 0; start < picks->count; start += MOST) {
+        const int64_t count = least(MOST, picks->count - start);
+        memset(totals, 0, (whole + 1) * sizeof *totals);
+        for (int64_t first = start; first < start + count; first += GROUP) {
+            group g = group_at(table, stride, picks, first);
+            int32_t flips[GROUP];
+            for (int r = 0; r < GROUP; r++) {
+                flips[r] = -(g.weights[r] < 0);
+                if (first + r >= picks->count) g.rows[r] = zeros;
+            }
+            for (int64_t v = 0; v < whole; v++) {
+                const int64_t at = v * VECTOR_BYTES;
+                if (at % 64 == 0) /* these rows are so short that a whole group ahead is not far */
+                    UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g.later[r] + at);
+                add_bits(totals[v], g.rows, at, flips);
+            }
+            if (rest) {
+                char tails[GROUP][VECTOR_BYTES] = {{0}};
+                for (int r = 0; r < GROUP; r++)
+                    g.rows[r] = memcpy(tails[r], g.rows[r] + whole * VECTOR_BYTES, (rest + 7) / 8);
+                add_bits(totals[whole], g.rows, 0, flips);
+            }
+        }
+        for (int64_t v = 0; v < whole; v++) add_counts(sum + v * BITS, totals[v], count);
+        if (rest) {
+            float last[BITS] = {0};
+            add_counts(last, totals[whole], count);
+            for (int64_t i = 0; i < rest; i++) sum[whole * BITS + i] += last[i];
+        }
+    }
 }
 
 /* The sums for one vector of 4-bit codes, modulo 2^16, in the order that `interleave` gives:
