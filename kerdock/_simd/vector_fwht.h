@@ -27,13 +27,28 @@ INLINE void NAME(leaf)(REAL *out, const REAL *in, const int8_t *signs, int radix
     UNROLL for (int j = 0; j < radix; j++) *(VEC *)(out + j * WIDTH) = v[j];
 }
 
+INLINE void NAME(mix)(VEC *v, const REAL *data, int64_t part, int radix) {
+    UNROLL for (int j = 0; j < radix; j++) v[j] = *(const VEC *)(data + j * part);
+    NAME(butterflies)(v, radix);
+}
+
+INLINE void NAME(store)(REAL *data, const VEC *v, int64_t part, int radix) {
+    UNROLL for (int j = 0; j < radix; j++) *(VEC *)(data + j * part) = v[j];
+}
+
+/* NumPy aligns arrays to 16 bytes only, and a vector that spans two cache lines is slow. So each
+ * part is walked from its first aligned address, and its two ends are mixed beforehand. */
 INLINE void NAME(merge)(REAL *data, int64_t part, int radix) {
-    for (int64_t i = 0; i < part; i += WIDTH) {
-        VEC v[16];
-        UNROLL for (int j = 0; j < radix; j++) v[j] = *(VEC *)(data + j * part + i);
-        NAME(butterflies)(v, radix);
-        UNROLL for (int j = 0; j < radix; j++) *(VEC *)(data + j * part + i) = v[j];
+    const int64_t skew = -(uintptr_t)data % VECTOR_BYTES / sizeof(REAL);
+    VEC v[16], ends[2][16];
+    for (int end = 0; skew && end < 2; end++)
+        NAME(mix)(ends[end], data + end * (part - WIDTH), part, radix);
+    for (REAL *at = data + skew; at <= data + part - WIDTH; at += WIDTH) {
+        NAME(mix)(v, at, part, radix);
+        NAME(store)(at, v, part, radix);
     }
+    for (int end = 0; skew && end < 2; end++)
+        NAME(store)(data + end * (part - WIDTH), ends[end], part, radix);
 }
 
 LOOP void NAME(fwht)(REAL *out, const REAL *in, const int8_t *signs, int64_t d) {
@@ -42,8 +57,11 @@ LOOP void NAME(fwht)(REAL *out, const REAL *in, const int8_t *signs, int64_t d) 
         kd_plain.NAME(fwht)(out, in, signs, d);
         return;
     }
-    /* Sixteen parts 4 KB or more apart would evict each other from an eight-way cache. */
-    int64_t radix = d < leaf ? d / WIDTH : d / leaf <= MAX_RADIX ? d / leaf : 8, part = d / radix;
+    /* Sixteen parts 4 KB or more apart would evict each other from an eight-way cache. So the
+     * upper levels have eight parts, or four where that lets the lowest level be a full one. */
+    int64_t radix = d < leaf ? d / WIDTH : d / leaf;
+    if (radix > MAX_RADIX) radix = __builtin_ctzll(radix / MAX_RADIX) % 3 ? 4 : 8;
+    const int64_t part = d / radix;
     for (int64_t at = 0; at < d; at += part) {
         if (part == WIDTH) NAME(leaf)(out + at, in + at, signs ? signs + at : NULL, 1);
         else if (part > leaf) NAME(fwht)(out + at, in + at, signs ? signs + at : NULL, part);

@@ -21,7 +21,7 @@
 #define NAME(name) name##_f64
 #include "vector_fwht.h"
 
-enum { GROUP = 8, AHEAD = 256 };
+enum { GROUP = 8, AHEAD = 384 };
 
 /* GROUP picks, which are read side by side, and the rows that will follow them. */
 typedef struct {
@@ -43,10 +43,11 @@ INLINE group group_at(const char *table, int64_t stride, const kd_picks *picks, 
 /* Rows are too short for the processor's own prefetcher, which starts anew on every page. */
 INLINE void prefetch(const group *g, int64_t at, int64_t bytes) {
     if (at % 64) return;
-    if (at + AHEAD < bytes)
-        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->rows[r] + at + AHEAD);
+    at += least(AHEAD, bytes);
+    if (at < bytes)
+        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->rows[r] + at);
     else
-        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->later[r] + (bytes - 1 - at));
+        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g->later[r] + (at - bytes));
 }
 
 /* Counts to 255 for every bit of a vector: digits[j] holds the j-th binary digit of each count. */
