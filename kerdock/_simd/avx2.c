@@ -48,16 +48,6 @@ INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
     return (u16v)_mm256_maddubs_epi16((__m256i)pairs, (__m256i)weights);
 }
 
-INLINE u8v spread_bits(const uint8_t *at) {
-    const int64_t ones = 0x0101010101010101;
-    const __m256i own = _mm256_set1_epi64x((int64_t)0x8040201008040201);
-    int32_t bits;
-    memcpy(&bits, at, sizeof bits);
-    __m256i copies = _mm256_shuffle_epi8(_mm256_set1_epi32(bits),
-                                         _mm256_setr_epi64x(0, ones, 2 * ones, 3 * ones));
-    return (u8v)_mm256_cmpeq_epi8(copies & own, own);
-}
-
 INLINE uint64_t not_below(f32v v, float cut) {
     return (uint64_t)_mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_set1_ps(cut), _CMP_NLT_UQ));
 }

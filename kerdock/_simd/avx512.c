@@ -52,12 +52,6 @@ INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
     return (u16v)_mm512_maddubs_epi16((__m512i)pairs, (__m512i)weights);
 }
 
-INLINE u8v spread_bits(const uint8_t *at) {
-    uint64_t bits;
-    memcpy(&bits, at, sizeof bits);
-    return (u8v)_mm512_movm_epi8(bits);
-}
-
 INLINE uint64_t not_below(f32v v, float cut) {
     return _mm512_cmp_ps_mask(v, _mm512_set1_ps(cut), _CMP_NLT_UQ);
 }

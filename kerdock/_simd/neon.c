@@ -44,11 +44,6 @@ INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
     return ((u16v)pairs & 255) * even + ((u16v)pairs >> 8) * odd;
 }
 
-INLINE u8v spread_bits(const uint8_t *at) {
-    return (u8v)vtstq_u8(vcombine_u8(vld1_dup_u8(at), vld1_dup_u8(at + 1)),
-                         vreinterpretq_u8_u64(vdupq_n_u64(0x8040201008040201)));
-}
-
 INLINE uint64_t not_below(f32v v, float cut) {
     uint32x4_t below = vcltq_f32((float32x4_t)v, vdupq_n_f32(cut));
     return vaddvq_u32(vbicq_u32((uint32x4_t){1, 2, 4, 8}, below));

@@ -5,7 +5,6 @@
  *   within_vector_f32, within_vector_f64                        the transform of one vector
  *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
- *   spread_bits                                                 a byte, 0 or 255, for each bit
  *   not_below                                                   a bit for each lane >= cut
  *
  * Queries are bound by memory. Each loop therefore walks several rows at once, which keeps more
@@ -71,17 +70,28 @@ INLINE void add_bits(counters total, const char *rows[GROUP], int64_t at,
     UNROLL for (; j < 8; j++) carries[0] = add_twice(digits + j, carries[0], (i32v){0});
 }
 
-/* sum += count - 2 * total */
+/* sum += count - 2 * total. Two transpositions turn the digits into bytes, and put those in order:
+ * of 8 by 8 bits, then of 8 by 16 bytes. */
 INLINE void add_counts(float *restrict sum, counters total, int64_t count) {
-    for (int i = 0; i < 8; i++) {
-        u8v bytes = {0};
-        UNROLL for (int j = 7; j >= 0; j--)
-            bytes += bytes - spread_bits(total[j] + i * VECTOR_BYTES / 8);
-        bytes -= 128;
-        UNROLL for (int at = 0; at < VECTOR_BYTES; at += LANES)
-            *(f32v *)(sum + i * VECTOR_BYTES + at) +=
-                (float)(count - 256) - 2 * load_int8_f32((const int8_t *)&bytes + at);
+    u16v v[8], mixed[8];
+    UNROLL for (int j = 0; j < 8; j++) v[j] = *(u16v *)total[j];
+    v[7] = ~v[7]; /* less 128, to fit a signed byte */
+    UNROLL for (int gap = 4; gap; gap /= 2)
+        UNROLL for (int j = 0; j < 8; j++)
+            if (!(j & gap)) {
+                u16v swapped = (v[j] >> gap ^ v[j + gap]) & (uint16_t)(0xffff / ((1 << gap) + 1));
+                v[j] ^= swapped << gap;
+                v[j + gap] ^= swapped;
+            }
+    UNROLL for (int round = 0; round < 3; round++) {
+        UNROLL for (int j = 0; j < 8; j++)
+            mixed[j] = (u16v)interleave((u8v)v[j / 2], (u8v)v[j / 2 + 4], j % 2);
+        UNROLL for (int j = 0; j < 8; j++) v[j] = mixed[j];
     }
+    for (int j = 0; j < 8; j++)
+        UNROLL for (int at = 0; at < VECTOR_BYTES; at += LANES)
+            *(f32v *)(sum + at / 16 * 128 + 16 * j + at % 16) +=
+                (float)(count - 256) - 2 * load_int8_f32((const int8_t *)(v + j) + at);
 }
 
 LOOP void sum_bits(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
@@ -101,10 +111,8 @@ LOOP void sum_bits(float *restrict sum, const char *table, int64_t stride, const
                 if (first + r >= picks->count) g.rows[r] = zeros;
             }
             for (int64_t v = 0; v < whole; v++) {
-                const int64_t at = v * VECTOR_BYTES;
-                if (at % 64 == 0) /* these rows are so short that a whole group ahead is not far */
-                    UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(g.later[r] + at);
-                add_bits(totals[v], g.rows, at, flips);
+                prefetch(&g, v * VECTOR_BYTES, (width + 7) / 8);
+                add_bits(totals[v], g.rows, v * VECTOR_BYTES, flips);
             }
             if (rest) {
                 char tails[GROUP][VECTOR_BYTES] = {{0}};
