@@ -232,12 +232,15 @@ cdef double normalise(double* out, Kind kind, const char* row, int64_t n) noexce
 
 cdef double split(const Design* design, double* vector, double* coefficients) noexcept nogil:
     """Move a vector's low-rank part into `coefficients`; return the norm of what stays."""
-    cdef const char* direction
-    cdef int64_t j
-    for j in range(design.rank):
-        direction = <const char*>(design.directions + j * design.n)
-        loops.dot_f64(&coefficients[j], FLOAT32, &direction, 1, vector, design.n)
-        loops.add_row(vector, FLOAT32, direction, design.n, -coefficients[j])
+    cdef const char* directions[4]  # the dot product takes this many side by side
+    cdef int64_t first, count, j
+    for first in range(0, design.rank, 4):
+        count = min(4, design.rank - first)
+        for j in range(count):
+            directions[j] = <const char*>(design.directions + (first + j) * design.n)
+        loops.dot_f64(coefficients + first, FLOAT32, directions, count, vector, design.n)
+        for j in range(count):
+            loops.add_row(vector, FLOAT32, directions[j], design.n, -coefficients[first + j])
     return sqrt(inner_f64(vector, vector, design.n))
 
 
