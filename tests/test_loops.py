@@ -45,6 +45,17 @@ def test_transform(isa, dtype):
         np.testing.assert_array_equal(kerdock.fwht(expected.astype(float)), 2**k * a)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_transform_in_place_at_every_alignment(isa, dtype):
+    for k in range(15):
+        for start in range(16):
+            room = np.random.default_rng(k).integers(-8, 9, 2**k + 32).astype(dtype)
+            view, expected = room[start:][: 2**k], room.copy()
+            expected[start:][: 2**k] = plainly(kerdock.fwht, view)
+            kerdock.fwht(view, out=view)
+            np.testing.assert_array_equal(room, expected)
+
+
 @pytest.mark.parametrize("kind", ROW_KINDS)
 def test_dot_products_and_tables_of_every_kind_of_row(isa, kind):
     """Whole numbers, so that every order of addition gives the same."""
