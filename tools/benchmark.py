@@ -14,6 +14,7 @@ GROUPS = {
     "peers-4096": "peers:paper_4096",
     "peers-16384": "peers:paper_16384",
     "peers-model": "peers:output_layer",
+    "avx2": "avx2:avx2",
     "fwht": "fwht:fwht",
     "crossover": "crossover:crossover",
     "large": "large:large",

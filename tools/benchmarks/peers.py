@@ -1,10 +1,8 @@
 """Top-k against NumPy, faiss and the limit: one thread each for queries, all cores for builds."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import kerdock
-from kerdock import _loops
 
 from . import disk, problems
 from .exactness import Reference
@@ -41,15 +39,6 @@ def _product_quantisers(n: int, widths: tuple[int, ...]) -> list[str]:
     return [f"PQ{n // width}x4fs,RFlat" for width in widths]
 
 
-@contextmanager
-def _avx2() -> Iterator[None]:
-    _loops.use("avx2")
-    try:
-        yield
-    finally:
-        _loops.use("avx512")
-
-
 def _limits(problem: Problem, sketch: kerdock.Sketch, reference: Reference) -> list[Contender]:
     """Two ways to compute only the rows of the answer, told which those are."""
     A, queries, rows = problem.A, list(problem.queries), reference.allowed
@@ -72,12 +61,11 @@ def _compare(
     build.run(range(5), budget=10)
 
     with setup.scratch() as folder, problem.build(folder / "store") as sketch:
-        ask = problem.asker(sketch, workers=1)
-        ours, numpy = Contender(ask), Contender(problem.dense, problem.dense_batch, one_thread)
-        forced = [Contender(ask, setting=_avx2)] if _loops.active() == "avx512" else []
+        ours = Contender(problem.asker(sketch, workers=1))
+        numpy = Contender(problem.dense, problem.dense_batch, one_thread)
         limits, theirs = _limits(problem, sketch, reference), [x.contender() for x in indexes]
         problems.touch(sketch)
-        race([ours, numpy, *forced, *theirs, *limits], count, WARM_UP)
+        race([ours, numpy, *theirs, *limits], count, WARM_UP)
 
         def standing(label: str, contender: Contender, *costs: float) -> Standing:
             exact = reference.count_exact(contender.answers(count))
@@ -85,8 +73,6 @@ def _compare(
 
         extra_bytes = disk.size(folder / "store") - sketch._describe()["rows_bytes"]
         yield (own := standing("**kerdock**", ours, build.seconds, extra_bytes))
-        for contender in forced:
-            yield standing("kerdock, AVX2 forced", contender)
     least = min(contender.seconds for contender in limits)
     yield Standing(name, "the limit", least)
     yield standing("NumPy", numpy)
@@ -100,5 +86,3 @@ def _compare(
     yield ratio(name, f"speed-up over {best.contender}", best.seconds, ours.seconds, "≥", lead)
     yield ratio(name, "build speed-up over that", best.build_seconds, build.seconds, "≥", 5)
     yield ratio(name, "time over the limit", ours.seconds, least, "≤" if limit else "", limit or 0)
-    for contender in forced:
-        yield ratio(name, "AVX2 time over AVX-512's", contender.seconds, ours.seconds, "≤", 1.5)

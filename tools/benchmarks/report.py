@@ -26,13 +26,13 @@ GENERATED = re.compile(r"(<!-- (Figure|Standing|Machine)(.*?) -->\n).*?(<!-- end
 
 
 def collect(group: str, results: Iterable[Result], keep: bool) -> None:
-    """Print results as they come. With `keep`, save them and bring the page up to date."""
+    """Print results as they come. With `keep`, save any and bring the page up to date."""
     print(f"\n== {group}", flush=True)
     records = []
     for result in results:
         print(" | ".join(filter(None, result.cells())), flush=True)
         records.append({"kind": type(result).__name__, **dataclasses.asdict(result)})
-    if keep:
+    if keep and records:
         saved = {"date": str(datetime.date.today()), "machine": _machine(), "results": records}
         (DOCS / "results").mkdir(exist_ok=True)
         text = json.dumps(saved, indent=1, ensure_ascii=False)
