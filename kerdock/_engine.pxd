@@ -1,13 +1,12 @@
 from libc.stdint cimport int64_t
 
 from kerdock._core cimport DesignView
-from kerdock._types cimport Index, Request, Shard, Span
+from kerdock._types cimport Index, Request, Shard
 
 
 cdef class Engine:
     cdef Index index
     cdef Shard* shards
-    cdef Span* spans
     cdef DesignView view
     cdef object contents, value_type
     cdef list idle

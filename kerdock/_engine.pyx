@@ -9,7 +9,7 @@ from libc.stdint cimport uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset, strcmp
 
-from kerdock._loops cimport BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT8, SPAN, bits_of, kind_named
+from kerdock._loops cimport BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT8, bits_of, kind_named
 from kerdock._platform cimport Stamp, address, parallel
 from kerdock._query cimport (
     close_query, copy_hits, estimate, open_query, products, run, set_estimator
@@ -30,6 +30,7 @@ cdef dict FAULTS = {
 
 # What starting to read at a new address costs, in bytes read in order.
 cdef double SEEK_COST = 600
+cdef int64_t PIECE = 8192  # entries of a table row that are worth a thread: a page, at 4 bits
 
 
 class QueryError(Exception):
@@ -109,29 +110,20 @@ cdef class Engine:
 
     def __cinit__(self, contents):
         cdef Index* index = &self.index
-        cdef int64_t s, start
+        cdef int64_t s
         self.contents, self.view, self.idle = contents, DesignView(contents.design), []
         self.cores = cpu_count()
         index.design, index.shard_count = &self.view.design, len(contents.shards)
         index.shards = self.shards = <Shard*>calloc(index.shard_count, sizeof(Shard))
-        index.spans = self.spans = <Span*>calloc(
-            index.shard_count + contents.shape[0] // SPAN, sizeof(Span)
-        )
-        if not self.shards or not self.spans:
+        if not self.shards:
             raise MemoryError
         for s in range(index.shard_count):
             self.fill_shard(&self.shards[s], contents.shards[s])
-            for start in range(0, self.shards[s].m, SPAN):
-                self.spans[index.span_count] = Span(
-                    &self.shards[s], start, min(<int64_t>SPAN, self.shards[s].m - start)
-                )
-                index.span_count += 1
         self.summarise()
         self.value_type = contents.value_type
 
     def __dealloc__(self):
         free(self.shards)
-        free(self.spans)
 
     cdef void fill_shard(self, Shard* shard, source) except *:
         shard.first, shard.m = self.index.m, len(source.rows)
@@ -154,6 +146,7 @@ cdef class Engine:
                 source.origin.descriptor, source.origin.size, source.origin.modified
             )
         self.index.m += shard.m
+        self.index.pieces += (shard.m + PIECE - 1) // PIECE
         self.index.unit = max(self.index.unit, shard.unit)
         self.index.wide_values |= shard.kind == FLOAT64
         self.index.wide_dots |= shard.kind not in (FLOAT16, BFLOAT16, FLOAT32, INT8)
@@ -173,9 +166,9 @@ cdef class Engine:
             index.row_norm, index.defect = shard.summary.row_norm, shard.summary.defect
         index.matrix_row_cost = index.dense_cost / index.m + SEEK_COST
         index.table_row_cost = (
-            index.m * bits_of(index.design.table_kind) / 8.0 + index.span_count * SEEK_COST / 2
+            index.m * bits_of(index.design.table_kind) / 8.0 + index.pieces * SEEK_COST / 2
         )
-        index.bit_row_cost = index.m / 8.0 + index.span_count * SEEK_COST / 2
+        index.bit_row_cost = index.m / 8.0 + index.pieces * SEEK_COST / 2
 
     cdef object checkout(self, tuple estimator, int workers):
         cdef Workspace workspace

@@ -1,7 +1,7 @@
 """The parts of a query that read the table or A, with their prefetching and their threads.
 
-Work is cut into the same tasks however many threads run them, and no two tasks write the same
-number. That is why `workers` never changes a result.
+Each number is written by one task, in the same steps however the work is cut up. That is why
+`workers` never changes a result.
 """
 
 from libc.float cimport FLT_MAX
@@ -11,19 +11,27 @@ from libc.string cimport memset
 
 from kerdock._loops cimport INT4, INT8, SPAN, Kind, Picks, Scan, bits_of, inner_f64, loops
 from kerdock._platform cimport Probe, announce, parallel, stalls, start_probe
-from kerdock._types cimport Design, Entry, Span
+from kerdock._types cimport Design, Entry
 
 cdef enum:
     THREAD_BYTES = 384 * 1024  # a thread is worth waking for this much reading
     TASK_BYTES = 32 * 1024
     COUNTED_ROWS = 65536  # a plan needs no larger sample than this
+    CHUNK = 8192  # entries in a buffer on the stack
+    LINE = 512  # spans start at a multiple of this in their shard, so on a byte even of bits
 
+
+# At most SPAN columns of one shard's table.
+cdef struct Span:
+    const Shard* shard
+    int64_t start, width
 
 cdef struct TableJob:
     Query* query
     Picks picks
-    bint restart, sum_low
+    bint bits, restart, sum_low
     const Scan* scan
+    int64_t per_task
 
 cdef struct MatrixJob:
     Query* query
@@ -55,25 +63,27 @@ cdef const Shard* shard_of(const Index* index, int64_t row) noexcept nogil:
 cdef void add_span(float* total, const Span* span, Kind kind, const char* table, int64_t stride,
                    const Picks* picks) noexcept nogil:
     """Add the picked rows over one span, in units of each row's radius."""
-    cdef float plain[SPAN]
-    cdef int64_t i
+    cdef float plain[CHUNK]
+    cdef int64_t at = 0, width, i
     table += span.start * bits_of(kind) // 8
     if kind == INT4:
         loops.sum_int4(total, table, stride, picks, span.width)
     elif kind == INT8:
         loops.sum_int8(total, table, stride, picks, span.width)
     else:
-        memset(plain, 0, span.width * sizeof(float))
-        loops.sum_float(plain, kind, table, stride, picks, span.width, 1 / span.shard.unit)
-        for i in range(span.width):
-            total[i] += plain[i] / span.shard.radius[span.start + i]
+        while at < span.width:
+            width = min(<int64_t>CHUNK, span.width - at)
+            memset(plain, 0, width * sizeof(float))
+            loops.sum_float(plain, kind, table + at * bits_of(kind) // 8, stride, picks, width,
+                            1 / span.shard.unit)
+            for i in range(width):
+                total[at + i] += plain[i] / span.shard.radius[span.start + at + i]
+            at += width
 
 
-cdef void table_task(void* context, int64_t task, int worker) noexcept nogil:
-    cdef TableJob* job = <TableJob*>context
+cdef void sum_span(const TableJob* job, const Span* span) noexcept nogil:
     cdef Query* query = job.query
     cdef const Design* design = query.index.design
-    cdef const Span* span = &query.index.spans[task]
     cdef const Shard* shard = span.shard
     cdef int64_t at = shard.first + span.start
     cdef Picks directions = Picks(query.low_rows, query.low_weights, design.rank)
@@ -123,18 +133,7 @@ cdef void fetch_table_rows(const Index* index, Probe* probe, const Picks* picks,
             announce(row, size)
 
 
-cdef TableJob new_picks(Query* query) noexcept nogil:
-    """The job of adding the picks that are not yet summed, which from now on count as read."""
-    cdef int64_t first = query.summed
-    cdef Picks picks = Picks(query.rows + first, query.weights + first, query.picked - first)
-    query.summed = query.picked
-    query.table_rows += picks.count
-    return TableJob(query, picks, first == 0, False, NULL)
-
-
-cdef void bits_task(void* context, int64_t task, int worker) noexcept nogil:
-    cdef TableJob* job = <TableJob*>context
-    cdef const Span* span = &job.query.index.spans[task]
+cdef void vote_span(const TableJob* job, const Span* span) noexcept nogil:
     cdef float* votes = job.query.score + span.start
     cdef int64_t stride
     cdef const char* table = table_row(span.shard, True, 0, &stride) + span.start // 8
@@ -143,29 +142,48 @@ cdef void bits_task(void* context, int64_t task, int worker) noexcept nogil:
     loops.sum_bits(votes, table, stride, &job.picks, span.width)
 
 
+cdef inline int64_t round_up(int64_t value, int64_t unit) noexcept nogil:
+    return (value + unit - 1) // unit * unit
+
+
+cdef void table_task(void* context, int64_t task, int worker) noexcept nogil:
+    cdef const TableJob* job = <const TableJob*>context
+    cdef const Index* index = job.query.index
+    cdef int64_t first = task * job.per_task, stop = first + job.per_task
+    cdef Span span = Span(shard_of(index, first), 0, 0)
+    while span.shard < index.shards + index.shard_count and span.shard.first < stop:
+        span.start = round_up(max(0, first - span.shard.first), LINE)
+        span.width = min(span.shard.m, round_up(stop - span.shard.first, LINE)) - span.start
+        if span.width > 0:
+            (vote_span if job.bits else sum_span)(job, &span)
+        span.shard += 1
+
+
+cdef void read_picks(Query* query, bint bits, const Scan* scan) noexcept nogil:
+    """Add the picks that are not yet summed. Long runs read faster, so tasks are few and equal."""
+    cdef const Index* index = query.index
+    cdef int64_t first = query.summed, m = index.m
+    cdef Picks picks = Picks(query.rows + first, query.weights + first, query.picked - first)
+    cdef bint sum_low = scan != NULL and index.design.rank > 0 and not query.low_is_summed
+    cdef double cost = picks.count * (index.bit_row_cost if bits else index.table_row_cost)
+    cdef int threads = min(threads_for(query, cost + sum_low * index.design.rank * m), index.pieces)
+    cdef int64_t tasks = round_up((m - 1) // SPAN + 1, threads)
+    cdef int64_t per_task = round_up((m - 1) // tasks + 1, LINE)
+    cdef TableJob job = TableJob(query, picks, bits, first == 0, sum_low, scan, per_task)
+    query.summed = query.picked
+    query.table_rows += picks.count
+    query.bit_rows += bits * picks.count
+    query.low_is_summed |= sum_low
+    fetch_table_rows(index, &query.bits_probe if bits else &query.table_probe, &picks, bits)
+    parallel(table_task, &job, (m - 1) // per_task + 1, threads)
+
+
 cdef void count_votes(Query* query) noexcept nogil:
     """Add the new picks, as rows of the bit table, to `score`. Known rows score 0."""
-    cdef const Index* index = query.index
-    cdef TableJob job = new_picks(query)
     cdef int64_t i
-    query.bit_rows += job.picks.count
-    fetch_table_rows(index, &query.bits_probe, &job.picks, True)
-    parallel(bits_task, &job, index.span_count,
-             threads_for(query, job.picks.count * index.bit_row_cost))
+    read_picks(query, True, NULL)
     for i in range(query.known):
         query.score[query.entries[i].index] = 0
-
-
-cdef void read_table(Query* query, const Scan* scan) noexcept nogil:
-    cdef const Index* index = query.index
-    cdef TableJob job = new_picks(query)
-    job.sum_low = scan != NULL and index.design.rank > 0 and not query.low_is_summed
-    job.scan = scan
-    query.low_is_summed |= job.sum_low
-    fetch_table_rows(index, &query.table_probe, &job.picks, False)
-    parallel(table_task, &job, index.span_count, threads_for(
-        query, job.picks.count * index.table_row_cost + job.sum_low * index.design.rank * index.m
-    ))
 
 
 cdef double code_shift(const Query* query) noexcept nogil:
@@ -184,7 +202,7 @@ cdef double code_shift(const Query* query) noexcept nogil:
 cdef void sum_picks(Query* query) noexcept nogil:
     """Add the new picks to `sum` and `shift`."""
     query.shift += code_shift(query)
-    read_table(query, NULL)
+    read_picks(query, False, NULL)
 
 
 cdef void look(Query* query, double sigmas, bint bare, bint magnitude) noexcept nogil:
@@ -214,7 +232,7 @@ cdef void look(Query* query, double sigmas, bint bare, bint magnitude) noexcept 
         )
         scan.slack = 1e-18 + rounding * centre + query.leak * scan.per_unit
         scan.eps = query.request.eps if query.request.eps_per_row else NULL
-    read_table(query, &scan)
+    read_picks(query, False, &scan)
     for i in range(query.known):
         query.score[query.entries[i].index] = -INFINITY
 
@@ -242,17 +260,17 @@ cdef int64_t gather(Query* query, float cut, bint magnitude=False) noexcept nogi
 
     Their keys are their scores.
     """
-    cdef int32_t found[SPAN]
+    cdef int32_t found[CHUNK]
     cdef Entry* entries = query.entries + query.known
     cdef int64_t m = query.index.m, start = 0, count = 0, i
     while start < m:
         for i in range(loops.collect(
-            found, query.score + start, min(<int64_t>SPAN, m - start), above_known(cut), magnitude
+            found, query.score + start, min(<int64_t>CHUNK, m - start), above_known(cut), magnitude
         )):
             entries[count].index = start + found[i]
             entries[count].key = query.score[start + found[i]]
             count += 1
-        start += SPAN
+        start += CHUNK
     return count
 
 

@@ -54,17 +54,12 @@ cdef struct Shard:
     bint mapped
     Stamp source  # descriptor -1 unless the rows are in the user's own file
 
-# At most SPAN rows of one shard: the unit of work on the table.
-cdef struct Span:
-    const Shard* shard
-    int64_t start, width
-
 cdef struct Index:
     const Design* design
     int64_t m
-    int64_t shard_count, span_count
+    int64_t shard_count
     const Shard* shards
-    const Span* spans
+    int64_t pieces  # the most threads that may share a row of the table
     bint wide_values  # values are float64
     bint wide_dots  # some rows need float64 arithmetic
     double unit  # the largest of the shards'

@@ -82,3 +82,17 @@ def test_batches(large, estimator, count):
             assert_same(hits, expected)
             assert_sketched(hits, len(A))
             assert row in hits.indices
+
+
+@pytest.mark.parametrize("dtype", ["int4", "int8", "float32"])
+def test_threads_share_the_table_across_the_borders_of_shards(tmp_path, dtype):
+    A, store = oracle.unit_rows(100_003, 64), tmp_path / "store"
+    first, *others = np.split(A, [33_000, 33_001, 50_200, 50_301])
+    kerdock.build(first, store, dtype=dtype, rank=2, bases=1)
+    sketch = [kerdock.append(store, rows) for rows in others][-1]
+    x, estimator = A[50_250], kerdock.MedianOfMeans(100, 300, 1, seed=0)
+    alone = sketch.topk(x, 2000, estimator=estimator, workers=1)
+    for workers in (2, 3, 7):
+        assert_same(sketch.topk(x, 2000, estimator=estimator, workers=workers), alone)
+    assert not alone.stats.dense
+    assert abs(sketch.estimate(x, kerdock.MedianOfMeans(1, 10**5, 1, seed=0)) - A @ x).max() < 0.15

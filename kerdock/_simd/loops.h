@@ -20,7 +20,7 @@ typedef enum {
 } kd_kind;
 
 enum {
-    KD_SPAN = 8192,      /* the most entries of a table row that one sum takes */
+    KD_SPAN = 32768,     /* the most entries of a table row that one sum takes */
     KD_MAX_WEIGHT = 64,  /* the largest weight of a 4-bit row */
     KD_FOLDED = 300,     /* the words that `fold` leaves */
     KD_DOT_CHUNK = 512   /* dot products add in chunks this long, which bounds their rounding */
