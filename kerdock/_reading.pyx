@@ -18,7 +18,7 @@ cdef enum:
     TASK_BYTES = 32 * 1024
     COUNTED_ROWS = 65536  # a plan needs no larger sample than this
     CHUNK = 8192  # entries in a buffer on the stack
-    LINE = 512  # spans start at a multiple of this in their shard, so on a byte even of bits
+    LINE = 512  # spans start at multiples of this in their shard: whole cache lines, even of bits
 
 
 # At most SPAN columns of one shard's table.

@@ -63,6 +63,7 @@ def fill_table(
     column_bits = group * d * sizes["table"] + sum(extras[role] * sizes[role] for role in extras)
     line = LINE_BITS // sizes["table"]
     width = max(1, 8 * memory // 3 // column_bits // line) * line
+    # Each call gives every thread the same number of lines.
     call = -(-CALL_ENTRIES // (line * d * (group + 2) * workers)) * workers * line
     # An integer table needs a row's peak over all bases before any of them is rounded.
     rounds = (False, True) if geometry.quantised and group < bases else (True,)
