@@ -59,7 +59,7 @@ cdef struct Index:
     int64_t m
     int64_t shard_count
     const Shard* shards
-    int64_t pieces  # the most threads that may share a row of the table
+    int64_t pieces  # of a table row: each is charged for a seek, and can have its own thread
     bint wide_values  # values are float64
     bint wide_dots  # some rows need float64 arithmetic
     double unit  # the largest of the shards'

@@ -16,6 +16,10 @@ INLINE void NAME(butterflies)(VEC *v, int radix) {
             }
 }
 
+INLINE void NAME(store)(REAL *data, const VEC *v, int64_t part, int radix) {
+    UNROLL for (int j = 0; j < radix; j++) *(VEC *)(data + j * part) = v[j];
+}
+
 INLINE void NAME(leaf)(REAL *out, const REAL *in, const int8_t *signs, int radix) {
     VEC v[16];
     UNROLL for (int j = 0; j < radix; j++) {
@@ -24,16 +28,12 @@ INLINE void NAME(leaf)(REAL *out, const REAL *in, const int8_t *signs, int radix
         v[j] = NAME(within_vector)(v[j]);
     }
     NAME(butterflies)(v, radix);
-    UNROLL for (int j = 0; j < radix; j++) *(VEC *)(out + j * WIDTH) = v[j];
+    NAME(store)(out, v, WIDTH, radix);
 }
 
 INLINE void NAME(mix)(VEC *v, const REAL *data, int64_t part, int radix) {
     UNROLL for (int j = 0; j < radix; j++) v[j] = *(const VEC *)(data + j * part);
     NAME(butterflies)(v, radix);
-}
-
-INLINE void NAME(store)(REAL *data, const VEC *v, int64_t part, int radix) {
-    UNROLL for (int j = 0; j < radix; j++) *(VEC *)(data + j * part) = v[j];
 }
 
 /* NumPy aligns arrays to 16 bytes only, and a vector that spans two cache lines is slow. So each
