@@ -80,7 +80,7 @@ def test_every_finite_float16(isa):
 
 @pytest.mark.parametrize("dtype", ["int4", "int8", "float32", "float64"])
 def test_tables_and_their_sums(isa, dtype):
-    for m in [*LENGTHS, 8191, 8193]:
+    for m in [*LENGTHS, 8191, 8193, 32767, 32768, 32769]:
         A = oracle.unit_rows(m, 32)
         options = {"dtype": dtype, "rank": 2 * (m > 16), "bias": np.linspace(0, 1, m)}
         sketch, reference = kerdock.build(A, **options), plainly(kerdock.build, A, **options)
