@@ -5,12 +5,13 @@ from glob import glob
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+SOURCES = [*glob("kerdock/*.pyx"), *glob("kerdock/_*/*.pyx")]
 C_SOURCES = {
-    "_loops": sorted(glob("kerdock/_simd/*.c")),
-    "_platform": ["kerdock/_pool.c"],
+    "loops": sorted(glob("kerdock/_machine/simd/*.c")),
+    "system": ["kerdock/_machine/pool.c"],
 }
 # These have no loop that a query waits for, and at -O1 they compile in half the time.
-GLUE = {"_engine", "_platform"}
+GLUE = {"design", "engine", "system"}
 # CFLAGS may ask for a quick build. The -O2 that many systems put there would only slow queries.
 QUICK = {"-O0", "-O1", "-Og"} & set(os.environ.get("CFLAGS", "").split())
 
@@ -29,7 +30,7 @@ def extension(source: str) -> Extension:
     name = os.path.basename(source).removesuffix(".pyx")
     level = [] if QUICK else ["-O1" if name in GLUE else "-O3"]
     return Extension(
-        f"kerdock.{name}",
+        source.removesuffix(".pyx").replace("/", "."),
         [source, *C_SOURCES.get(name, [])],
         include_dirs=["kerdock"],
         depends=glob("kerdock/**/*.h", recursive=True),
@@ -60,6 +61,6 @@ class BuildOnAllCores(build_ext):
 
 
 setup(
-    ext_modules=[extension(source) for source in sorted(glob("kerdock/*.pyx"))],
+    ext_modules=[extension(source) for source in sorted(SOURCES)],
     cmdclass={"build_ext": BuildOnAllCores},
 )

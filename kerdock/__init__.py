@@ -11,18 +11,16 @@ linear maps", by Tim Fuchs, David Gross, Felix Krahmer, Richard Kueng and Dustin
 
 from importlib.util import find_spec as _find_spec
 
-if _find_spec("kerdock._engine") is None:
+if _find_spec("kerdock._core") is None:
     raise ImportError(
         f"kerdock's compiled modules are not built in {__path__[0]}. To work in this checkout, "
         "run `pip install -e .` there; to use an installed kerdock, start Python in another folder."
     )
 
-from ._build import append, build, open
-from ._checks import StoreError
-from ._estimators import Greedy, MedianOfMeans
-from ._hits import Hits
-from ._sketch import Sketch
-from ._transforms import fwht, sign_vectors
+from . import _pickles  # noqa: F401
+from ._offline import append, build, open
+from ._online import Greedy, Hits, MedianOfMeans, Sketch, fwht, sign_vectors
+from ._store import StoreError
 
 __version__ = "0.1.0"
 

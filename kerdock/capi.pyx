@@ -5,13 +5,15 @@ from libc.math cimport isfinite, isnan
 from libc.stdint cimport INT64_MAX, uintptr_t
 from libc.stdlib cimport calloc, free
 
-from kerdock cimport _core, _types
-from kerdock._engine cimport Engine
-from kerdock._loops cimport loops
-from kerdock._query cimport close_query, copy_hits, open_query, run, set_estimator
-from kerdock._types cimport Entry, Estimator, Index, Query, Request
+from kerdock cimport _core
+from kerdock._core cimport Entry
+from kerdock._search cimport types
+from kerdock._search.engine cimport Engine
+from kerdock._machine.loops cimport loops
+from kerdock._search.query cimport close_query, copy_hits, open_query, run, set_estimator
+from kerdock._search.types cimport Estimator, Index, Query, Request
 
-from kerdock import _estimators, _sketch, _transforms
+from kerdock._online import MAX_COUNT as _MAX_COUNT, Greedy, Sketch
 
 cdef extern from * nogil:
     """
@@ -19,8 +21,8 @@ cdef extern from * nogil:
     """
     int64_t add_atomically "kd_add_atomically"(int64_t* total, int64_t step)
 
-cdef double DEFAULT_MISS_RATE = _estimators.Greedy().miss_rate
-cdef int64_t MAX_COUNT = _estimators.MAX_COUNT, MAX_DIMENSION = _transforms.MAX_DIMENSION
+cdef double DEFAULT_MISS_RATE = Greedy().miss_rate
+cdef int64_t MAX_COUNT = _MAX_COUNT
 
 # Behind a Handle. It has its own count, so that a thread can make a scratch without the GIL.
 cdef struct Owner:
@@ -40,21 +42,21 @@ cdef inline bint usable(const void* pointer, size_t alignment) noexcept nogil:
     return pointer != NULL and <uintptr_t>pointer % alignment == 0
 
 
-cdef int published(_types.Status status) noexcept nogil:
+cdef int published(types.Status status) noexcept nogil:
     """The private numbers are free to change."""
-    if status == _types.OK:
+    if status == types.OK:
         return OK
-    if status == _types.BAD_X:
+    if status == types.BAD_X:
         return NOT_FINITE
-    if status == _types.BAD_EPS:
+    if status == types.BAD_EPS:
         return BAD_EPS
-    if status == _types.UNROTATED:
+    if status == types.UNROTATED:
         return UNROTATED
-    if status == _types.OVERFLOW:
+    if status == types.OVERFLOW:
         return OUT_OF_RANGE
-    if status == _types.CHANGED:
+    if status == types.CHANGED:
         return SOURCE_CHANGED
-    return NO_MEMORY if status == _types.NO_MEMORY else BAD_ARGUMENT
+    return NO_MEMORY if status == types.NO_MEMORY else BAD_ARGUMENT
 
 
 cdef const char* message(int status) noexcept nogil:
@@ -84,7 +86,7 @@ cdef const char* message(int status) noexcept nogil:
 # Handles
 
 cdef Handle* acquire(object sketch) except NULL:
-    if not isinstance(sketch, _sketch.Sketch):
+    if not isinstance(sketch, Sketch):
         raise TypeError(f"acquire needs a kerdock.Sketch, not {type(sketch).__name__}")
     cdef Engine engine = sketch._started()
     cdef Owner* owner = <Owner*>calloc(1, sizeof(Owner))
@@ -122,7 +124,7 @@ cdef int new_scratch(Handle* handle, Scratch** scratch) noexcept nogil:
     if not handle:
         return BAD_ARGUMENT
     cdef Worker* worker = <Worker*>calloc(1, sizeof(Worker))
-    if not worker or open_query(&worker.query, (<Owner*>handle).index) != _types.OK:
+    if not worker or open_query(&worker.query, (<Owner*>handle).index) != types.OK:
         free(worker)
         return NO_MEMORY
     worker.owner = <Owner*>handle
@@ -265,7 +267,7 @@ cdef int fwht_f64(double* vector, int64_t d) noexcept nogil:
 
 
 cdef int sign_vector(int8_t* signs, int64_t d, int64_t which) noexcept nogil:
-    if not 4 <= d <= MAX_DIMENSION or d & (d - 1) or d % 3 != 1:
+    if not 4 <= d <= 1 << _core.MOST_BITS or d & (d - 1) or d % 3 != 1:
         return BAD_LENGTH
     if not signs or not 0 <= which < d // 2:
         return BAD_ARGUMENT

@@ -19,7 +19,7 @@ cd "$copy"
 checks="-fsanitize=address,undefined,float-cast-overflow"
 CFLAGS="-O1 $checks -fno-sanitize-recover=all -fno-wrapv -fno-omit-frame-pointer" \
     LDFLAGS="$checks" "$python" setup.py -q build_ext -i
-if ! grep -q __asan_report kerdock/_query.*.so; then
+if ! grep -q __asan_report kerdock/_search/query.*.so; then
     echo "the build did not take the sanitizers' flags" >&2
     exit 1
 fi
@@ -32,7 +32,7 @@ LD_PRELOAD="$($CC -print-file-name=libasan.so) $($CC -print-file-name=libstdc++.
     ASAN_OPTIONS="detect_leaks=0:allocator_may_return_null=1:log_path=$copy/report" \
     UBSAN_OPTIONS="print_stacktrace=1:log_path=$copy/report" \
     PYTHONMALLOC=malloc PYTHONPATH="$copy" \
-    "$python" -m pytest --capture=sys --ignore-glob='tests/test_packag*' "$@" || status=$?
+    "$python" -m pytest --capture=sys --ignore-glob='*/test_packages.py' "$@" || status=$?
 
 if grep -s -l -e 'ERROR: ' -e 'runtime error' report.* >found; then
     xargs cat <found >&2

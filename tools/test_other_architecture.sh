@@ -25,6 +25,6 @@ fi
 
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
-$compiler -O3 -fno-math-errno -Wall $flags -Ikerdock/_simd kerdock/_simd/*.c \
+$compiler -O3 -fno-math-errno -Wall $flags -Ikerdock/_machine/simd kerdock/_machine/simd/*.c \
     tools/compare_loops.c -lm -o "$folder/compare_loops"
 $runner "$folder/compare_loops"

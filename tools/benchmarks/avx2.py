@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from kerdock import _loops
+from kerdock._machine import loops
 
 from . import problems
 from .exactness import Reference
@@ -13,7 +13,7 @@ from .timing import Contender, race
 
 
 def avx2(setup: Setup) -> Iterator[Figure]:
-    if _loops.active() != "avx512":
+    if loops.active() != "avx512":
         print("skipped: this comparison needs AVX-512", flush=True)
         return
     for n in setup.size((4096, 16384), quick=(512,)):
@@ -23,11 +23,11 @@ def avx2(setup: Setup) -> Iterator[Figure]:
 
 @contextmanager
 def _forced() -> Iterator[None]:
-    _loops.use("avx2")
+    loops.use("avx2")
     try:
         yield
     finally:
-        _loops.use("avx512")
+        loops.use("avx512")
 
 
 def _compare(setup: Setup, problem: Problem) -> Iterator[Figure]:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from kerdock import _loops
+from kerdock._machine import loops
 
 from . import plot
 from .results import Figure, Point, Result, Standing
@@ -88,6 +88,6 @@ def _machine() -> str:
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES)
     return (
         f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, "
-        f"{memory / 2**30:.0f} GiB, {platform.system()}; {_loops.active()} loops; "
+        f"{memory / 2**30:.0f} GiB, {platform.system()}; {loops.active()} loops; "
         f"Python {platform.python_version()}, {versions}"
     )

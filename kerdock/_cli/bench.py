@@ -1,0 +1,196 @@
+"""``kerdock bench``: does a store pay on these queries, against the dense product?"""
+
+from collections.abc import Callable, Iterator, Sequence
+from statistics import fmean
+from time import perf_counter, sleep
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import Greedy, Hits, MedianOfMeans, Sketch
+from .._numbers import BFLOAT16, widen_bfloat16
+
+_ROUNDS = 5
+_PAUSE = 0.15  # BLAS threads spin for a while after a product, and would slow the other side
+_PATIENCE = 20.0  # seconds for a first answer to every query; the rest are left out
+_BLOCK_ENTRIES = 1 << 22
+_CONVERTED_ENTRIES = 1 << 27  # the most that the baseline keeps as a float32 copy
+
+
+class Question(NamedTuple):
+    """What is asked about each query: the entries that reach `eps`, or else the `k` largest."""
+
+    eps: Any
+    k: Any
+    by: Any = "magnitude"
+    estimator: Greedy | MedianOfMeans | None = None
+    workers: int | None = None
+
+    def ask(self, sketch: Sketch, x: NDArray[Any]) -> Any:
+        eps, k, by, estimator, workers = self
+        if k is None:
+            return sketch.apply(x, eps, by=by, estimator=estimator, workers=workers)
+        return sketch.topk(x, k, by=by, estimator=estimator, workers=workers)
+
+    def score(self, y: NDArray[Any]) -> NDArray[Any]:
+        return np.abs(y) if self.by == "magnitude" else y
+
+    def select(self, y: NDArray[Any]) -> NDArray[Any]:
+        """The answer's indices, given the whole product."""
+        if self.k is None:
+            return np.flatnonzero(self.score(y) >= self.eps)
+        rest = max(0, len(y) - self.k)
+        return np.argpartition(self.score(y), min(rest, len(y) - 1))[rest:]
+
+
+#: Answers one query and returns the seconds that count.
+Contender = Callable[[NDArray[Any]], float]
+
+
+def timed(answer: Callable[[NDArray[Any]], object]) -> Contender:
+    def contender(x: NDArray[Any]) -> float:
+        start = perf_counter()
+        answer(x)
+        return perf_counter() - start
+
+    return contender
+
+
+def race(contenders: Sequence[Contender], queries: NDArray[Any]) -> list[float]:
+    """Each contender's mean seconds per query. They take turns, so a busy spell hits them all."""
+    times: list[list[float]] = [[] for _ in contenders]
+    give_up = perf_counter() + _PATIENCE
+    for block in np.array_split(queries, min(_ROUNDS, len(queries))):
+        for contender, seconds in zip(contenders, times, strict=True):
+            sleep(_PAUSE)
+            turn_ends = perf_counter() + 0.5
+            contender(block[-1])  # wakes the processor and any threads
+            for x in block:
+                seconds.append(contender(x))
+                if perf_counter() > turn_ends:
+                    break
+        if perf_counter() > give_up:
+            break
+    return [fmean(seconds) for seconds in times]
+
+
+def _row_blocks(sketch: Sketch, height: int) -> Iterator[tuple[slice, NDArray[Any]]]:
+    first = 0
+    for shard in sketch._shards:
+        rows = shard.rows.view(BFLOAT16) if shard.kind == "bfloat16" else shard.rows
+        for start in range(0, len(rows), height):
+            block = np.asarray(rows[start : start + height])
+            yield slice(first, first + len(block)), block
+            first += len(block)
+
+
+def _bias(sketch: Sketch) -> NDArray[Any]:
+    return np.concatenate(
+        [np.zeros(len(s.rows)) if s.bias is None else s.bias for s in sketch._shards]
+    )
+
+
+def _dense(sketch: Sketch, question: Question, dtype: type[np.floating[Any]]) -> Contender:
+    """NumPy's product and selection. Converting rows to `dtype` is never counted against it."""
+    m, n = sketch.shape
+    ready = all(shard.rows.dtype == dtype for shard in sketch._shards)
+    height = m if ready else max(1, _BLOCK_ENTRIES // n)
+    blocks = list(_row_blocks(sketch, height))
+    if not ready and m * n <= _CONVERTED_ENTRIES:
+        whole = np.empty((m, n), dtype)
+        for span, block in blocks:
+            whole[span] = widen_bfloat16(block)
+        blocks = [(slice(0, m), whole)]
+    bias = _bias(sketch).astype(dtype)
+    biased, y = bias.any(), np.empty(m, dtype)
+
+    def contender(x: NDArray[Any]) -> float:
+        x, seconds = x.astype(dtype), 0.0
+        for span, block in blocks:
+            rows = widen_bfloat16(block).astype(dtype, copy=False)
+            start = perf_counter()
+            np.matmul(rows, x, out=y[span])
+            seconds += perf_counter() - start
+        start = perf_counter()
+        question.select(y + bias if biased else y)
+        return seconds + perf_counter() - start
+
+    return contender
+
+
+def _count_missed(
+    sketch: Sketch, queries: NDArray[Any], answers: list[Hits], question: Question, unit: float
+) -> NDArray[Any]:
+    """For each query, the entries that its answer lacks by more than the rounding `unit` explains.
+
+    One pass over A serves all the queries. Under top-k, an entry is lacking if it beats the
+    weakest one returned.
+    """
+    m, n = sketch.shape
+    X, bias = queries.astype(np.float64), _bias(sketch)
+    if question.k is None:
+        bar = np.broadcast_to(question.eps, (len(X), m))
+    else:
+        weakest = [question.score(hits.values).min(initial=np.inf) for hits in answers]
+        bar = np.broadcast_to(np.array(weakest)[:, None], (len(X), m))
+    owner = np.repeat(np.arange(len(X)), [len(hits.indices) for hits in answers])
+    found = np.concatenate([hits.indices for hits in answers])
+    order = np.argsort(found)
+    owner, found = owner[order], found[order]
+    missed, x_norms = np.zeros(len(X), np.int64), np.linalg.norm(X, axis=1)
+    for span, block in _row_blocks(sketch, max(1, _BLOCK_ENTRIES // max(n, len(X)))):
+        rows = widen_bfloat16(block).astype(np.float64)
+        rounding = 16 * unit * (np.outer(x_norms, np.linalg.norm(rows, axis=1)) + abs(bias[span]))
+        due = question.score(X @ rows.T + bias[span]) - rounding > bar[:, span]
+        here = slice(*np.searchsorted(found, [span.start, span.stop]))
+        due[owner[here], found[here] - span.start] = False
+        missed += due.sum(axis=1)
+    return missed if question.k is None else np.minimum(missed, min(question.k, m))
+
+
+def bench(sketch: Sketch, queries: NDArray[Any], question: Question) -> str:
+    """A report on speed, misses and rows read, with advice if the sketch gains little."""
+    answers: list[Hits] = []
+    total, give_up = 0, perf_counter() + _PATIENCE
+    for x in queries:  # untimed, so that the pages of the store are mapped by the race
+        answers.append(question.ask(sketch, x))
+        total += len(answers[-1].indices)
+        if total > _BLOCK_ENTRIES or perf_counter() > give_up:
+            break
+    count, (m, n) = len(answers), sketch.shape
+    queries, dtype = queries[:count], answers[0].values.dtype.type
+    ours, dense = race(
+        [timed(lambda x: question.ask(sketch, x)), _dense(sketch, question, dtype)], queries
+    )
+    missed = _count_missed(sketch, queries, answers, question, float(np.finfo(dtype).eps))
+    stats = [hits.stats for hits in answers]
+    report = {
+        "queries": f"{count}, one at a time, on a {m} x {n} matrix",
+        "kerdock": f"{ours * 1e3:.3f} ms per query",
+        "dense product": f"{dense * 1e3:.3f} ms per query (NumPy, {np.dtype(dtype)})",
+        "speed-up": f"{dense / ours:.1f}x",
+        "hits": f"{total / count:.1f} per query",
+        "missed entries": f"{missed.sum()}; {np.sum(missed == 0)} of {count} answers are exact",
+        "table rows read": f"{fmean(s.table_rows for s in stats):.1f} per query",
+        "rows of A read": f"{fmean(s.matrix_rows for s in stats):.1f} per query",
+        "dense fallbacks": f"{sum(s.dense for s in stats)} of {count}",
+    }
+    if dense < 2 * ours:
+        report["advice"] = _advice(sketch, question, total / count)
+    return "\n".join(f"{name:17}{value}" for name, value in report.items())
+
+
+def _advice(sketch: Sketch, question: Question, hits: float) -> str:
+    m, n = sketch.shape
+    if m * n < 1 << 20:
+        return "A is so small that the dense product is hard to beat: use A @ x"
+    if hits > m / 20:
+        fewer = "raise --eps" if question.k is None else "lower --top-k"
+        return f"{hits / m:.0%} of the entries are hits, and each costs a row of A: {fewer}"
+    if not sketch._describe()["sample_queries"]:
+        return "rebuild with --queries FILE: a few hundred samples reveal what the queries share"
+    return (
+        "many entries lie too close to the hits to be ruled out: try a larger --miss-rate, "
+        "or rebuild with a larger --rank and samples like these queries; else use A @ x"
+    )

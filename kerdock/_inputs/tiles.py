@@ -1,0 +1,194 @@
+"""A matrix as a stream of tiles, in bounded memory, whatever holds it.
+
+A `Source` reads *blocks*, in whatever shape and type its container gives cheaply, and cuts
+them into *tiles* of the stored type. A block takes at most a quarter of the memory allowed and
+a tile an eighth. That leaves room for the previous one of each, which the caller may still
+hold, and for the container's own copy of the block.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._numbers import BFLOAT16, KINDS, as_array, cast_into, kind_of
+from .mapped import locate, prefetch_columns
+
+#: First row, first column, and the entries from there on.
+Tile = tuple[int, int, NDArray[Any]]
+
+_TILE_BYTES = 32 << 20  # Ctrl-C is noticed between tiles
+_PREFETCH_BYTES = 256 << 20  # of page cache, which is not counted as working memory
+_PATCH = 240  # a square of this side fits the second-level cache
+
+
+class Source(ABC):
+    """A real matrix that is yet to be read.
+
+    Attributes
+    ----------
+    shape : (m, n)
+    kind : the key of `KINDS` in which its tiles come
+    name : what error messages call it
+    """
+
+    def __init__(self, shape: Iterable[Any], dtype: np.dtype[Any], name: str) -> None:
+        self.name = name
+        self.kind = kind_of(dtype, name)
+        shape = tuple(shape)
+        if len(shape) != 2:
+            raise ValueError(f"{name} must be a 2-D matrix, but has shape {shape}")
+        if not all(isinstance(size, int | np.integer) for size in shape):
+            raise ValueError(
+                f"{name} has the unknown shape {shape}; "
+                "for a Dask array, call compute_chunk_sizes() first"
+            )
+        self.shape = m, n = int(shape[0]), int(shape[1])
+        if m == 0 or n == 0:
+            raise ValueError(f"{name} needs at least one row and one column, but is {m}×{n}")
+        self._itemsize = max(dtype.itemsize, KINDS[self.kind].itemsize)
+
+    @property
+    def file(self) -> tuple[Path, int] | None:
+        """The file and offset of row 0, if the rows lie there just as a store would keep them."""
+        return None
+
+    def tiles(self, memory: int) -> Iterator[Tile]:
+        """Cover the matrix once with C-contiguous, aligned tiles of type ``KINDS[kind]``.
+
+        A tile may be a view of the input, so it must not be written to. Tiles are whole rows in
+        ascending order, unless the matrix is kept in columns too tall for that.
+        """
+        for row, column, block in self._blocks(memory):
+            height = self._tile_height(memory, block.shape[1])
+            for start in range(0, len(block), height):
+                yield row + start, column, self._pack(block[start : start + height])
+
+    @abstractmethod
+    def _blocks(self, memory: int) -> Iterator[Tile]:
+        """Cover the matrix once with arrays of any layout."""
+
+    def _tile_height(self, memory: int, width: int) -> int:
+        return max(1, min(_TILE_BYTES, memory // 8) // (width * self._itemsize))
+
+    def _pack(self, block: NDArray[Any]) -> NDArray[Any]:
+        dtype = KINDS[self.kind]
+        if block.dtype == BFLOAT16:
+            block = block.view(dtype)
+        if block.dtype == dtype and block.flags.c_contiguous and block.flags.aligned:
+            return block
+        tile = np.empty(block.shape, dtype)
+        if not _is_column_major(block):
+            cast_into(tile, block, self.name)
+            return tile
+        # Columns a power of two apart compete for the same cache lines, so each patch is
+        # gathered before it is transposed.
+        for i in range(0, tile.shape[0], _PATCH):
+            for j in range(0, tile.shape[1], _PATCH):
+                patch = np.s_[i : i + _PATCH, j : j + _PATCH]
+                cast_into(tile[patch], block[patch].copy("F"), self.name)
+        return tile
+
+
+def _is_column_major(array: NDArray[Any]) -> bool:
+    return min(array.shape) > 1 and 0 < abs(array.strides[0]) < abs(array.strides[1])
+
+
+class ArraySource(Source):
+    """An ndarray of any layout, in memory or mapped from a file."""
+
+    def __init__(self, array: NDArray[Any], name: str) -> None:
+        super().__init__(array.shape, array.dtype, name)
+        self._array = array
+
+    @property
+    def file(self) -> tuple[Path, int] | None:
+        array = self._array
+        as_stored = array.dtype in (KINDS[self.kind], BFLOAT16) and array.flags.c_contiguous
+        place = locate(array) if as_stored else None
+        return place if place and place[1] % array.itemsize == 0 else None
+
+    def _blocks(self, memory: int) -> Iterator[Tile]:
+        m, n = self.shape
+        height = max(1024, _PREFETCH_BYTES // (n * self._itemsize))
+        if not _is_column_major(self._array):
+            height = m
+        for row in range(0, m, height):
+            block = self._array[row : row + height]
+            if height < m:
+                prefetch_columns(block)
+            yield row, 0, block
+
+
+class SlicedSource(Source):
+    """Anything with a shape and row slices. If it has ``chunks``, each is read once."""
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        dtype = getattr(matrix, "dtype", None)
+        if not isinstance(dtype, np.dtype):
+            dtype = as_array(matrix[0:1] if len(matrix.shape) else matrix, name).dtype
+        super().__init__(matrix.shape, dtype, name)
+        self._matrix = matrix
+        self._dtype = BFLOAT16 if self.kind == "bfloat16" else dtype
+
+    def _blocks(self, memory: int) -> Iterator[Tile]:
+        return self._read(self._matrix, getattr(self._matrix, "chunks", None), memory)
+
+    def _read(self, matrix: Any, chunks: Any, memory: int) -> Iterator[Tile]:
+        m, n = self.shape
+        limit = max(n, memory // 4 // self._itemsize)  # entries in a block
+        heights, widths = chunks if isinstance(chunks, tuple) and len(chunks) == 2 else (1, n)
+        for top, bottom in _runs(heights, m, self._tile_height(memory, n)):
+            for left, right in _runs(widths, n, limit // (bottom - top)):
+                # Only a chunk that is larger than a block is read in several pieces.
+                step = limit // (right - left)
+                for row in range(top, bottom, step):
+                    rows = slice(row, min(row + step, bottom))
+                    piece = matrix[rows] if right - left == n else matrix[rows, left:right]
+                    yield row, left, self._checked(piece, (rows.stop - row, right - left))
+
+    def _checked(self, piece: Any, shape: tuple[int, int]) -> NDArray[Any]:
+        block = as_array(piece, self.name)
+        if block.shape != shape:
+            raise ValueError(f"a slice of {self.name} has shape {block.shape}, not {shape}")
+        if block.dtype != self._dtype and (
+            self._dtype == BFLOAT16 or not np.can_cast(block.dtype, self._dtype)
+        ):
+            raise TypeError(
+                f"{self.name} has dtype {self._dtype}, but a slice of it has {block.dtype}; "
+                "convert it to one type first"
+            )
+        return block
+
+
+def _runs(chunks: int | tuple[int, ...], total: int, limit: int) -> Iterator[tuple[int, int]]:
+    """Join the chunks along an axis into runs: no longer than `limit`, or else of one chunk."""
+    if isinstance(chunks, tuple):
+        edges: Iterable[int] = accumulate(chunks)
+    else:
+        step = max(1, limit // chunks) * chunks
+        edges = chain(range(step, total, step), [total])
+    start = stop = 0
+    for edge in edges:
+        if edge - start > limit and stop > start:
+            yield start, stop
+            start = stop
+        stop = edge
+    if stop > start:
+        yield start, stop
+
+
+class SparseSource(SlicedSource):
+    """A ``scipy.sparse`` matrix. Only CSR and CSC can be sliced without a search of the whole."""
+
+    def _blocks(self, memory: int) -> Iterator[Tile]:
+        matrix = self._matrix
+        entry_bytes = self._itemsize + 8  # a sparse entry carries its index
+        share = memory * self._itemsize // entry_bytes // 2
+        if matrix.format == "csc" and matrix.nnz * entry_bytes > memory // 2:
+            return self._read(matrix, (self.shape[0], 1), share)
+        return self._read(matrix.tocsr(), None, share)

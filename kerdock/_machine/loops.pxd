@@ -1,0 +1,79 @@
+from libc.stdint cimport int8_t, int32_t, int64_t, uint32_t, uint64_t
+
+cdef extern from "_machine/simd/loops.h" nogil:
+    ctypedef enum Kind "kd_kind":
+        FLOAT16 "KD_FLOAT16"
+        BFLOAT16 "KD_BFLOAT16"
+        FLOAT32 "KD_FLOAT32"
+        FLOAT64 "KD_FLOAT64"
+        INT8 "KD_INT8"
+        INT4 "KD_INT4"
+
+    enum:
+        SPAN "KD_SPAN"
+        MAX_WEIGHT "KD_MAX_WEIGHT"
+        FOLDED "KD_FOLDED"
+        DOT_CHUNK "KD_DOT_CHUNK"
+
+    ctypedef struct Picks "kd_picks":
+        const int64_t* rows
+        const float* weights
+        int64_t count
+
+    ctypedef struct Scan "kd_scan":
+        const float* sum
+        const float* low
+        const float* radius
+        const double* bias
+        const double* eps
+        float radius_unit, gain, shift, offset, margin, slack
+        double per_unit
+        bint magnitude
+
+    ctypedef struct Loops "kd_loops":
+        const char* name
+        void (*fwht_f32)(float*, const float*, const int8_t*, int64_t) noexcept nogil
+        void (*fwht_f64)(double*, const double*, const int8_t*, int64_t) noexcept nogil
+        void (*sum_bits)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
+        void (*sum_int4)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
+        void (*sum_int8)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
+        void (*sum_float)(float*, Kind, const char*, int64_t, const Picks*, int64_t,
+                          double) noexcept nogil
+        void (*dot_f32)(double*, Kind, const char**, int64_t, const float*,
+                        int64_t) noexcept nogil
+        void (*dot_f64)(double*, Kind, const char**, int64_t, const double*,
+                        int64_t) noexcept nogil
+        void (*scan)(float*, const Scan*, int64_t) noexcept nogil
+        int64_t (*collect)(int32_t*, const float*, int64_t, float, bint) noexcept nogil
+        int64_t (*count)(const float*, int64_t, float) noexcept nogil
+        void (*add_row)(double*, Kind, const char*, int64_t, double) noexcept nogil
+        float (*peak_f32)(const float*, int64_t) noexcept nogil
+        double (*peak_f64)(const double*, int64_t) noexcept nogil
+        void (*scale_f32)(float*, const float*, int64_t, float) noexcept nogil
+        void (*narrow)(float*, const double*, int64_t, double) noexcept nogil
+        void (*subtract_signed)(float*, const float*, const float*, const int8_t*, int64_t,
+                                float) noexcept nogil
+        void (*quantise)(uint32_t*, const float*, const float*, int64_t, float, int,
+                         int) noexcept nogil
+        void (*pack_signs)(uint32_t*, const float*, int64_t, int) noexcept nogil
+        void (*fold)(uint64_t*, const char*, int64_t, uint32_t) noexcept nogil
+
+    int64_t bits_of "kd_bits"(Kind kind)
+
+cdef const Loops* loops
+
+cdef Kind kind_named(str name) except *
+
+
+cdef inline double inner_f32(const float* a, const float* b, int64_t n) noexcept nogil:
+    cdef double result
+    cdef const char* row = <const char*>a
+    loops.dot_f32(&result, FLOAT32, &row, 1, b, n)
+    return result
+
+
+cdef inline double inner_f64(const double* a, const double* b, int64_t n) noexcept nogil:
+    cdef double result
+    cdef const char* row = <const char*>a
+    loops.dot_f64(&result, FLOAT64, &row, 1, b, n)
+    return result

@@ -1,0 +1,33 @@
+"""What counts as numbers, and as a valid argument.
+
+`kinds` lists the types in which rows are stored, and converts any container to them. `checks` turns
+a bad argument into an error that names it.
+"""
+
+from . import checks
+from .kinds import (
+    BFLOAT16,
+    KINDS,
+    as_array,
+    as_floats,
+    cast_into,
+    floats_of,
+    is_sparse,
+    is_tensor,
+    kind_of,
+    widen_bfloat16,
+)
+
+__all__ = [
+    "BFLOAT16",
+    "KINDS",
+    "as_array",
+    "as_floats",
+    "cast_into",
+    "checks",
+    "floats_of",
+    "is_sparse",
+    "is_tensor",
+    "kind_of",
+    "widen_bfloat16",
+]

@@ -1,0 +1,124 @@
+"""Checks of arguments that several entry points share."""
+
+import numbers
+import operator
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._machine import system
+from .kinds import as_floats
+
+MAX_WORKERS = 256
+
+
+def whole(value: Any, name: str, least: int | None = None, most: int | None = None) -> int:
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    number = operator.index(value)
+    if least is not None and number < least:
+        raise ValueError(f"{name} must be at least {least}, not {number}")
+    if most is not None and number > most:
+        raise ValueError(f"{name} must be at most {most}, not {number}")
+    return number
+
+
+def real(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def probability(value: Any, name: str) -> float:
+    if not 0 < real(value, name) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
+    return float(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def store_path(path: Any) -> Path:
+    """Absolute, so that a sketch outlives a change of directory."""
+    if not isinstance(path, str | bytes | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"path must name a folder, not {path!r}")
+    return Path(os.path.realpath(os.fsdecode(path)))
+
+
+def thread_count(workers: Any) -> int:
+    """None means every core; a negative number counts back from there, as in scipy.fft."""
+    if workers is None:
+        return system.cpu_count()
+    count = whole(workers, "workers")
+    if count == 0 or (count < 0 and -count > system.cpu_count()):
+        raise ValueError(
+            f"workers must be positive, or from -1 to -{system.cpu_count()}, not {count}"
+        )
+    return min(count if count > 0 else system.cpu_count() + 1 + count, MAX_WORKERS)
+
+
+def require_finite(
+    values: NDArray[Any], name: str, first_row: int = 0, first_column: int = 0
+) -> None:
+    """Name the first NaN or infinity of a scalar, a vector or a block of rows."""
+    finite = np.isfinite(values)
+    if finite.all():
+        return
+    at = np.unravel_index(finite.argmin(), values.shape)
+    place = f" at position {at[0]}" if values.ndim == 1 else ""
+    if values.ndim == 2:
+        place = f" in row {first_row + at[0]}, column {first_column + at[1]}"
+    raise ValueError(f"{name} has {values[at]}{place}; NaN and infinity are not allowed")
+
+
+def checked_bias(bias: Any, m: int) -> NDArray[np.float64] | None:
+    if bias is None:
+        return None
+    values = as_floats(bias, "bias")
+    if values.shape != (m,):
+        raise ValueError(f"bias must have one entry for each of {m} rows, not shape {values.shape}")
+    require_finite(values, "bias")
+    return values.astype(np.float64)
+
+
+def checked_eps(eps: Any, m: int) -> float | NDArray[np.float64]:
+    values = as_floats(eps, "eps")
+    if values.shape == ():
+        return float(values)
+    if values.shape != (m,):
+        raise ValueError(f"eps must be a number or one for each of {m} rows, not {values.shape}")
+    return values.astype(np.float64, copy=False)
+
+
+def require_thresholds(eps: float | NDArray[np.float64], by_value: bool) -> None:
+    values = np.asarray(eps)
+    require_finite(values, "eps")
+    if not by_value and values.min() <= 0:
+        place = f" at position {(values <= 0).argmax()}" if values.ndim else ""
+        raise ValueError(
+            f"eps must be positive, not {values[values <= 0][0]}{place}; "
+            'by="value" takes thresholds of any sign'
+        )
+
+
+def checked_queries(x: Any, n: int, name: str = "x") -> NDArray[Any]:
+    """A vector of length n, or a 2-D array with one in each row."""
+    values = as_floats(x, name)
+    require_query_shape(values.shape, n, name)
+    return values
+
+
+def require_query_shape(shape: tuple[int, ...], n: int, name: str) -> None:
+    if len(shape) not in (1, 2) or shape[-1] != n:
+        raise ValueError(
+            f"{name} must have length {n}, as the rows of A do, or one such vector in each row; "
+            f"it has shape {shape}"
+        )

@@ -1,0 +1,28 @@
+"""The offline half: all that writes a sketch.
+
+`api` has the public calls and `options` their defaults. `lowrank` and `orthonormal` find structure
+in A. `writer` makes one shard: `strips` cuts that into work that fits in memory, `packing` fills a
+strip, and `targets` puts it in memory or on disk.
+"""
+
+from .api import StrPath, append, build, open
+from .lowrank import sample_size
+from .options import Options, checked_options, require_room
+from .strips import as_bytes
+from .writer import Resources, ShardWriter, progress_bar, write_design
+
+__all__ = [
+    "Options",
+    "Resources",
+    "ShardWriter",
+    "StrPath",
+    "append",
+    "as_bytes",
+    "build",
+    "checked_options",
+    "open",
+    "progress_bar",
+    "require_room",
+    "sample_size",
+    "write_design",
+]

@@ -1,0 +1,134 @@
+"""`build`, `append` and `open`."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._inputs import as_source
+from .._numbers import checks
+from .._online import Sketch
+from .._store import Contents, Design, Transaction, loading, manifests
+from .options import DEFAULT_MEMORY, checked_options, require_limits, require_room
+from .writer import Resources, ShardWriter, write_design
+
+StrPath = str | os.PathLike[str]
+
+
+def build(
+    A: Any,
+    path: StrPath | None = None,
+    *,
+    bases: int | Literal["all"] | None = None,
+    dtype: DTypeLike | None = None,
+    rotate: bool = True,
+    rank: int | None = None,
+    bias: ArrayLike | None = None,
+    queries: Any = None,
+    copy: bool = True,
+    seed: int = 0,
+    workers: int | None = None,
+    memory: int | None = None,
+    progress: bool | None = None,
+    overwrite: bool = False,
+) -> Sketch:
+    """Preprocess a real m x n matrix, so that the large entries of Ax can be found fast.
+
+    Parameters
+    ----------
+    A : an array, a memmap, a file's path, or anything with a shape and row slices
+    path : the folder to create for the store; None keeps the sketch in memory
+    bases : how many Kerdock bases the table has, or "all" for the paper's design; None picks a few
+    dtype : the table's: "int4", "int8", "float32" or "float64". None means "int4", or "float32"
+        with all bases.
+    rotate : put a seeded rotation before the design, which `Greedy` needs
+    rank : the number of directions that are computed rather than estimated; None picks what pays
+    bias : m numbers to add to Ax
+    queries : sample queries as rows, in any form that A may have; they help to choose those
+    copy : False serves the rows from A's own row-major file, and notices if that changes
+    seed : for the rotation, the bases and the rounding
+    workers : threads; None is every core, and a negative number counts back from there
+    memory : the working memory in bytes; None is 512 MiB
+    progress : show a bar; None shows one on a terminal, for long builds
+    overwrite : replace the store at `path`. Nothing but a store is ever replaced.
+    """
+    source = as_source(A)
+    m = source.shape[0]
+    options = checked_options(
+        source.shape,
+        bases=bases,
+        dtype=dtype,
+        rotate=rotate,
+        rank=rank,
+        queries=queries,
+        seed=seed,
+        memory=memory,
+    )
+    offsets = checks.checked_bias(bias, m)
+    progress = None if progress is None else checks.flag(progress, "progress")
+    resources = Resources(checks.thread_count(workers), options.memory, progress)
+    overwrite = checks.flag(overwrite, "overwrite")
+    if not checks.flag(copy, "copy") and source.file is None:
+        raise ValueError(
+            "copy=False needs A in a file of its own, row after row and little-endian: "
+            "a .npy path or an np.memmap. This A has to be copied"
+        )
+
+    def fill(writer: ShardWriter) -> Design:
+        rows = writer.place_rows(options.geometry, copy)
+        design = options.design_for(rows, source.kind, m, writer.test_orthonormal(options.seed))
+        writer.sketch(design, offsets)
+        return design
+
+    if path is None:
+        require_room(options.geometry, m, source.kind, copy, None)
+        with ShardWriter(source, resources) as writer:
+            design = fill(writer)
+            return Sketch(Contents(design, (writer.shard(),)))
+
+    store = checks.store_path(path)
+    if not copy and source.file and store in Path(os.path.realpath(source.file[0])).parents:
+        raise ValueError(f"copy=False cannot refer to {source.file[0]}, which is inside the store")
+    with Transaction(store, "overwrite" if overwrite else "create") as transaction:
+        folder, tag = transaction.folder, transaction.new_tag()
+        require_room(options.geometry, m, source.kind, copy, folder)
+        with ShardWriter(source, resources, folder, tag) as writer:
+            design = fill(writer)
+            shard = writer.seal(store)
+        transaction.commit(write_design(folder, tag, design), [shard])
+        return Sketch(loading.load(store))
+
+
+def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch:
+    """Add rows to the end of a store, as a new shard, and return the grown sketch.
+
+    `rows` is anything that `build` takes as A. Without `bias`, the new rows have none. Sketches
+    that are already open keep the rows that they had.
+    """
+    source, store = as_source(rows, "rows"), checks.store_path(path)
+    m, n = source.shape
+    offsets = checks.checked_bias(bias, m)
+    with Transaction(store, "append") as transaction:
+        manifest = manifests.read(store)
+        design = loading.load_design(store, manifest["design"])
+        loading.verify_design(store, manifest["design"], design)
+        if n != design.geometry.n:
+            raise ValueError(
+                f"the store's rows have length {design.geometry.n}, and these have {n}"
+            )
+        require_limits(m + sum(shard["m"] for shard in manifest["shards"]), n)
+        require_room(design.geometry, m, source.kind, True, store, advise=False)
+        loading.load_view(store, manifest)  # a damaged store is reported before it is changed
+        resources = Resources(checks.thread_count(None), DEFAULT_MEMORY, None)
+        with ShardWriter(source, resources, store, transaction.new_tag()) as writer:
+            writer.place_rows(design.geometry)
+            writer.sketch(design, offsets)
+            shard = writer.seal(store)
+        transaction.commit(manifest["design"], [*manifest["shards"], shard])
+        return Sketch(loading.load(store))
+
+
+def open(path: StrPath) -> Sketch:
+    """Open a store. This maps its files and reads no bulk data."""
+    return Sketch(loading.load(checks.store_path(path)))

@@ -1,0 +1,18 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from .._search import DesignView
+
+def writer_bytes(d: int, basis_count: int) -> int: ...
+def write_table(
+    view: DesignView,
+    rows: NDArray[np.uint8],
+    kind: str,
+    first_basis: int,
+    basis_count: int,
+    measures: NDArray[np.float64],
+    table: NDArray[np.uint8] | None,
+    low: NDArray[np.uint8] | None,
+    bits: NDArray[np.uint8] | None,
+    workers: int,
+) -> None: ...

@@ -1,0 +1,214 @@
+"""Turns rows of A into columns of the stored tables: scaled, rounded, and packed into bytes."""
+
+from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from libc.math cimport fabs, isfinite, sqrt
+from libc.stdint cimport int8_t, int64_t, uint8_t, uint32_t
+from libc.stdlib cimport free
+from libc.string cimport memcpy, memset
+
+from kerdock._core cimport basis_signs, rotate, table_column
+from kerdock._machine.loops cimport (
+    FLOAT32, FLOAT64, Kind, bits_of, inner_f32, inner_f64, kind_named, loops
+)
+from kerdock._machine.system cimport address, allocate, parallel
+from kerdock._search.design cimport DesignView, normalise, split
+from kerdock._search.types cimport Design
+
+import numpy as np
+
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch"(const void* address)
+
+cdef struct Writer:
+    const Design* design
+    Kind kind
+    const char* rows
+    int64_t row_count, row_bytes
+    int64_t first_basis, basis_count
+    const int8_t* signs
+    double* measures  # for each row: its radius, its norm, its norm without the low-rank part
+    uint8_t* table  # NULL to find the radii only
+    uint8_t* low
+    uint8_t* bits
+    int64_t table_stride, low_stride, bits_stride
+    char* scratch
+    int64_t scratch_bytes
+
+# A task fills one cache line of each table row. It collects the line as 16 words, each in an
+# array of its own, so that the loops run along the transform's output.
+cdef enum:
+    LINE = 64
+    WORDS = 16
+    BIT_WORDS = 4  # more arrays, for the signs of the line's rows: at most 128
+    PAD = 16  # keeps those arrays out of one cache set
+
+
+cdef void write_low(const Writer* writer, int64_t row, const double* values) noexcept nogil:
+    cdef const Design* design = writer.design
+    cdef double radius = writer.measures[3 * row], code
+    cdef uint8_t* target
+    cdef int64_t j
+    for j in range(design.rank if writer.low else 0):
+        target = writer.low + j * writer.low_stride
+        if design.low_kind == FLOAT64:
+            (<double*>target)[row] = values[j]
+        elif design.low_kind == FLOAT32:
+            (<float*>target)[row] = values[j]
+        else:
+            code = values[j] / radius * 127 / design.reach[j] if radius else 0
+            target[row] = <int>(code + design.dither[design.dither_period + j] + 128) ^ 0x80
+
+
+cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* words,
+                    uint32_t* bit_words, double* spectra) noexcept nogil:
+    """Sketch one row of A into place `slot` of the line."""
+    cdef const Design* design = writer.design
+    cdef int64_t n = design.n, d = design.d, length = writer.basis_count * d, b, i
+    cdef int bits = bits_of(design.table_kind)
+    cdef double* vector = spectra + length
+    cdef float* narrow = <float*>(vector + d)
+    cdef double* low = vector + 2 * d
+    cdef double* measures = writer.measures + 3 * row
+    cdef const char* source = writer.rows + row * writer.row_bytes
+    cdef double gain = 1.0 / d if design.bases.rotation else 1, scale = 1, norm = 0
+    cdef bint rotates_whole = design.quantised and not design.rank
+    bit_words += slot // 32 * (d + PAD)
+    if writer.kind == FLOAT32 and rotates_whole:
+        norm = sqrt(inner_f32(<const float*>source, <const float*>source, n))
+    if 1e-9 < norm < 1e12:  # no need for float64
+        measures[1] = measures[2] = norm
+        loops.scale_f32(narrow, <const float*>source, n, gain)
+        memset(narrow + n, 0, (d - n) * sizeof(float))
+    else:
+        scale = normalise(vector, writer.kind, source, n)
+        memset(vector + n, 0, (d - n) * sizeof(double))
+        measures[1] = scale * sqrt(inner_f64(vector, vector, n))
+        if not isfinite(measures[1]):
+            return
+        if writer.bits and not rotates_whole:
+            loops.narrow(narrow, vector, d, gain)
+            rotate(&design.bases, narrow, narrow)
+            loops.pack_signs(bit_words, narrow, d, slot % 32)
+        measures[2] = scale * split(design, vector, low)
+        loops.narrow(narrow, vector, d if design.quantised else 0, gain)
+
+    # The radius bounds all that is stored of the row, so no code is ever clipped.
+    cdef double radius = max(measures[2], 1e-6 * measures[1])
+    for i in range(design.rank):
+        low[i] = low[i] * scale - design.centre[i]
+        radius = max(radius, 1.001 * fabs(low[i]) / design.reach[i])
+    if design.quantised:
+        table_column(&design.bases, writer.first_basis, writer.basis_count, writer.signs,
+                     narrow, <float*>spectra)
+        radius = max(radius, scale * (
+            1.001 * loops.peak_f32(<float*>spectra, length)
+            / (design.step * (7.5 if bits == 4 else 127))
+        ))
+    measures[0] = radius = max(radius, measures[0])
+    if not writer.table or not isfinite(radius):
+        return
+
+    write_low(writer, row, low)
+    if writer.bits and rotates_whole:
+        loops.pack_signs(bit_words, narrow, d, slot % 32)
+    words += slot * bits // 32 * (length + PAD)
+    if design.quantised:
+        for b in range(writer.basis_count):
+            loops.quantise(
+                words + b * d, <float*>spectra + b * d,
+                design.dither + (writer.first_basis + b) * d % design.dither_period, d,
+                scale / radius / design.step if measures[2] else 0, bits, slot * bits % 32,
+            )
+        return
+    table_column(&design.bases, writer.first_basis, writer.basis_count, writer.signs,
+                 vector, spectra)
+    if bits == 32:
+        loops.narrow(<float*>words, spectra, length, gain * scale)
+        return
+    for i in range(length):
+        spectra[i] *= gain * scale
+        memcpy(words + i, spectra + i, 4)
+        memcpy(words + length + PAD + i, <char*>(spectra + i) + 4, 4)
+
+
+cdef inline void scatter(uint8_t* target, int64_t stride, const uint32_t* words, int64_t length,
+                         int word_count, int64_t size) noexcept nogil:
+    """Give each of `length` rows its word from every array, or the first `size` bytes of those."""
+    cdef uint32_t line[WORDS]
+    cdef int64_t i, j
+    for i in range(length):
+        for j in range(word_count):
+            line[j] = words[j * (length + PAD) + i]
+        prefetch(target + min(i + 16, length - 1) * stride)
+        if size == 4 * word_count:
+            memcpy(target + i * stride, line, 4 * word_count)
+        else:
+            memcpy(target + i * stride, line, size)
+
+
+cdef void write_line(void* context, int64_t task, int worker) noexcept nogil:
+    cdef const Writer* writer = <const Writer*>context
+    cdef int64_t d = writer.design.d, length = writer.basis_count * d, i
+    cdef int64_t bits = bits_of(writer.design.table_kind), first = task * 8 * LINE // bits
+    cdef int64_t count = min(8 * LINE // bits, writer.row_count - first)
+    cdef uint32_t* words = <uint32_t*>(writer.scratch + worker * writer.scratch_bytes)
+    cdef uint32_t* bit_words = words + WORDS * (length + PAD)
+    cdef uint32_t* end = bit_words + BIT_WORDS * (d + PAD)
+    memset(words, 0, 4 * ((end if writer.bits else bit_words) - words))
+    for i in range(count):
+        write_row(writer, first + i, i, words, bit_words, <double*>end)
+    if writer.table:
+        scatter(writer.table + task * LINE, writer.table_stride, words, length, WORDS,
+                (count * bits + 7) // 8)
+    if writer.bits:
+        scatter(writer.bits + first // 8, writer.bits_stride, bit_words, d, BIT_WORDS,
+                (count + 7) // 8)
+
+
+def writer_bytes(int64_t d, int64_t basis_count):
+    """The memory that each thread of `write_table` takes."""
+    cdef int64_t words = WORDS * (basis_count * d + PAD) + BIT_WORDS * (d + PAD)
+    return (4 * words + 8 * (basis_count + 3) * d + LINE) // LINE * LINE
+
+
+cdef uint8_t* first_row(array, int64_t* stride) except? NULL:
+    """Of a writable 2-D array. Typed memoryviews would triple the time to compile this file."""
+    cdef Py_buffer buffer
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &buffer, PyBUF_STRIDES | PyBUF_WRITABLE)
+    stride[0] = buffer.strides[0]
+    PyBuffer_Release(&buffer)
+    return <uint8_t*>buffer.buf
+
+
+def write_table(DesignView view, rows, str kind, int64_t first_basis, int64_t basis_count,
+                measures, table, low, bits, int workers):
+    """Write the columns of `table`, `low` and `bits` (as bytes) that belong to some rows of A.
+
+    Radii in `measures` only ever grow. To write an integer table a few bases at a time, first
+    pass all of them with `table` None. A row that is not finite gets such a norm, and no more.
+    """
+    cdef Writer writer
+    cdef int64_t d = view.design.d, b
+    cdef int64_t lines = (len(rows) * bits_of(view.design.table_kind) - 1) // (8 * LINE) + 1
+    sign_array = np.empty((basis_count, d), np.int8)
+    cdef int8_t* signs = <int8_t*>address(sign_array)
+    memset(&writer, 0, sizeof(writer))
+    writer.design, writer.kind = &view.design, kind_named(kind)
+    writer.rows, writer.measures = <const char*>address(rows), <double*>address(measures)
+    writer.row_count, writer.row_bytes = rows.shape[0], rows.shape[1]
+    writer.first_basis, writer.basis_count, writer.signs = first_basis, basis_count, signs
+    writer.table = first_row(table, &writer.table_stride)
+    writer.low = first_row(low, &writer.low_stride)
+    writer.bits = first_row(bits, &writer.bits_stride)
+    workers = min(workers, lines)
+    writer.scratch_bytes = writer_bytes(d, basis_count)
+    writer.scratch = <char*>allocate(workers * writer.scratch_bytes)
+    if not writer.scratch:
+        raise MemoryError
+    with nogil:
+        for b in range(basis_count):
+            basis_signs(&view.design.bases, signs + b * d, first_basis + b, 0)
+        parallel(write_line, &writer, lines, workers)
+    free(writer.scratch)

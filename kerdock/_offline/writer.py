@@ -1,0 +1,197 @@
+"""Writes one shard, to memory or to a folder, in bounded working memory.
+
+The rows are first put in row-major order, unless the user's own file has them so. All later
+passes read them from there, so the input is read once.
+"""
+
+import math
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from threading import RLock
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from .._inputs import Source
+from .._numbers import KINDS, checks, floats_of
+from .._store import (
+    Design,
+    Geometry,
+    Origin,
+    Record,
+    Shard,
+    Summary,
+    arrayfile,
+    checksums,
+    manifests,
+    origins,
+)
+from . import orthonormal
+from .strips import as_bytes, fill_table
+from .targets import DiskTarget, MemoryTarget
+
+# The largest row norms, and the reciprocal of the smallest, that a float table can sum safely.
+FLOAT_LIMITS = {"float32": 1e25, "float64": 1e290}
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int
+    memory: int
+    progress: bool | None
+
+
+class _Bar(tqdm):  # type: ignore[type-arg]
+    """Even when hidden, a plain tqdm leaves a thread and fixes multiprocessing's start method."""
+
+    monitor_interval = 0
+    _lock = RLock()
+
+
+def progress_bar(progress: bool | None, total: float = 1) -> "tqdm[Any]":
+    """With `progress` None, it shows only on a terminal, and only after two seconds."""
+    return _Bar(
+        total=total,
+        desc="kerdock",
+        bar_format="{l_bar}{bar}| {elapsed} so far, {remaining} left",
+        disable=None if progress is None else not progress,
+        delay=2 if progress is None else 0,
+        miniters=0,
+        smoothing=0.02,
+    )
+
+
+def write_design(folder: Path, tag: str, design: Design) -> Record:
+    sums = {role: checksums.checksum(array) for role, array in design.arrays.items()}
+    for role, array in design.arrays.items():
+        path = folder / manifests.file_name(tag, role)
+        with arrayfile.ArrayFile.create(path, array.shape, array.dtype) as file:
+            file.write(0, 0, as_bytes(array))
+            file.seal(sums[role])
+    numbers = {"step": design.step, "sample_queries": design.sample_queries}
+    return {"tag": tag, **asdict(design.geometry), **numbers, "checksums": sums}
+
+
+class ShardWriter:
+    """Call `place_rows`, perhaps `test_orthonormal`, and `sketch`.
+
+    Then take `shard` (in memory) or `seal` (in a folder). Errors count rows from `first_row`.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        resources: Resources,
+        folder: Path | None = None,
+        tag: str = "",
+        first_row: int = 0,
+    ) -> None:
+        self._source, self._resources, self._tag, self._first = source, resources, tag, first_row
+        self._origin: Origin | None = None
+        self._stack = ExitStack()
+        self._bar = self._stack.enter_context(progress_bar(resources.progress))
+        self._target: DiskTarget | MemoryTarget = (
+            DiskTarget(folder, tag, self._stack, resources.workers > 1)
+            if folder
+            else MemoryTarget(self._stack, resources.workers)
+        )
+        self._share_left = 1.0
+        self._row_norm = self._defect = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def _advance(self, share: float) -> None:
+        self._bar.update(max(0.0, min(share, 1 - self._bar.n)))
+
+    def place_rows(self, geometry: Geometry, copy: bool = True) -> NDArray[Any]:
+        source, target = self._source, self._target
+        if not copy:
+            self._origin, target.arrays["rows"] = origins.refer_to(source)
+            return target.arrays["rows"]
+        target.create("rows", source.shape, KINDS[source.kind])
+        rows = target.arrays["rows"]
+        # A table entry takes about as long to make as a byte to copy.
+        share = rows.nbytes / (rows.nbytes + len(rows) * geometry.basis_count * geometry.d)
+        for row, column, tile in source.tiles(self._resources.memory):
+            target.put("rows", row, column * tile.itemsize, as_bytes(tile))
+            self._advance(share * tile.size / rows.size)
+        self._share_left -= share
+        return rows
+
+    def test_orthonormal(self, seed: int) -> bool:
+        """Worth asking of a shard that may be alone in its store; if so, it gets a bit table."""
+        rows, kind = self._target.arrays["rows"], self._source.kind
+        self._row_norm, self._defect = orthonormal.measure(rows, kind, seed, self._resources.memory)
+        return self._row_norm > 0
+
+    def sketch(self, design: Design, bias: NDArray[np.float64] | None) -> None:
+        geometry, target, kind = design.geometry, self._target, self._source.kind
+        rows = target.arrays["rows"]
+        workers, memory = self._resources.workers, self._resources.memory
+        layouts = geometry.shard_layout(len(rows), None, bias is not None, self._row_norm > 0)
+        for role, layout in layouts.items():
+            target.create(role, *layout)
+        measures = np.zeros((len(rows), 3))
+        for run, share in fill_table(design, rows, kind, measures, target, workers, memory):
+            self._require_finite(measures[run], run.start)
+            self._advance(share * self._share_left)
+        radius, norms, residual_norms = measures.T
+        unit = float(radius.max()) or 1.0
+        limit = FLOAT_LIMITS.get(geometry.dtype, math.inf)
+        if not 1 / limit < unit <= max(unit, norms.max()) < limit:
+            raise ValueError(
+                f"{self._source.name} has rows of norm {norms.max():.3g}, beyond the range of a "
+                f"{geometry.dtype} table; use an integer table or scale the matrix"
+            )
+        # The floor keeps every radius a normal float32; rows that small are within the slack.
+        target.put("radius", 0, 0, as_bytes(np.maximum((radius / unit).astype(np.float32), 1e-30)))
+        if bias is not None:
+            target.put("bias", 0, 0, as_bytes(bias))
+        self._summary = Summary(
+            unit,
+            float(norms.max()),
+            float(np.mean(residual_norms / unit)) * unit,
+            0.0 if bias is None else float(np.sum(bias / len(bias))),
+            0.0 if bias is None else float(abs(bias).max()),
+            self._row_norm,
+            self._defect,
+        )
+
+    def _require_finite(self, measures: NDArray[np.float64], start: int) -> None:
+        if np.isfinite(measures).all():
+            return
+        row, source = start + int(np.isfinite(measures).all(axis=1).argmin()), self._source
+        values = floats_of(self._target.arrays["rows"][row : row + 1], source.kind, np.float64)
+        checks.require_finite(values, source.name, self._first + row)
+        raise ValueError(
+            f"row {self._first + row} of {source.name} is too large: its norm is near the limit "
+            "of float64; scale the matrix down"
+        )
+
+    def shard(self) -> Shard:
+        for array in self._target.arrays.values():
+            array.flags.writeable = False
+        return Shard(self._source.kind, self._target.arrays, self._summary, {}, self._origin)
+
+    def seal(self, store: Path) -> Record:
+        """The shard's entry in the manifest of the store that will be at this path."""
+        assert isinstance(self._target, DiskTarget)
+        sums, source, origin = self._target.seal(), self._source, None
+        if self._origin and source.file:
+            size = self._target.arrays["rows"].nbytes
+            origin = origins.describe(self._origin, source.file[1], size, sums.pop("rows"), store)
+        return {
+            "tag": self._tag,
+            "m": source.shape[0],
+            "kind": source.kind,
+            **asdict(self._summary),
+            "origin": origin,
+            "checksums": sums,
+        }

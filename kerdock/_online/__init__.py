@@ -1,0 +1,28 @@
+"""The online half: a `Sketch` answers questions with `Hits`.
+
+`questions` checks what is asked, `estimators` says how it is to be answered, and `transforms` has
+the two building blocks that are public.
+"""
+
+from .estimators import MAX_COUNT, Estimator, Greedy, MedianOfMeans
+from .hits import Batch, Hits, Stats
+from .questions import Question, checked_question, require_answerable
+from .sketch import By, Sketch
+from .transforms import fwht, sign_vectors
+
+__all__ = [
+    "MAX_COUNT",
+    "Batch",
+    "By",
+    "Estimator",
+    "Greedy",
+    "Hits",
+    "MedianOfMeans",
+    "Question",
+    "Sketch",
+    "Stats",
+    "checked_question",
+    "fwht",
+    "require_answerable",
+    "sign_vectors",
+]

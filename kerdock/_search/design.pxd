@@ -1,0 +1,13 @@
+from libc.stdint cimport int64_t
+
+from kerdock._machine.loops cimport Kind
+from kerdock._search.types cimport Design
+
+
+cdef class DesignView:
+    cdef Design design
+    cdef object arrays
+
+
+cdef double normalise(double* out, Kind kind, const char* row, int64_t n) noexcept nogil
+cdef double split(const Design* design, double* vector, double* coefficients) noexcept nogil

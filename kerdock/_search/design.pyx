@@ -1,0 +1,71 @@
+"""A design as the compiled code sees it, and the first steps that rows and queries share."""
+
+from libc.math cimport NAN, frexp, isfinite, ldexp, sqrt
+from libc.stdint cimport int8_t, int32_t
+from libc.string cimport memset
+
+from kerdock._core cimport Bases, basis_signs
+from kerdock._machine.loops cimport FLOAT32, inner_f64, kind_named, loops
+from kerdock._machine.system cimport address
+from kerdock._search.types cimport PURSUIT_BASES
+
+import numpy as np
+
+
+cdef class DesignView:
+    def __cinit__(self, design):
+        geometry, arrays = design.geometry, design.arrays
+        cdef Design* view = &self.design
+        cdef int64_t b
+        view.n, view.d, view.rank = geometry.n, geometry.d, geometry.rank
+        view.bases = Bases(geometry.d, geometry.basis_count, <int32_t*>address(arrays["bases"]),
+                           <int8_t*>address(arrays.get("rotation")))
+        view.table_kind, view.low_kind = kind_named(geometry.dtype), kind_named(geometry.low_dtype)
+        view.quantised, view.step = geometry.quantised, design.step
+        view.dither = <float*>address(arrays.get("dither"))
+        view.dither_period = min(view.bases.count, <int64_t>PURSUIT_BASES) * view.d
+        if view.rank:
+            view.directions = <float*>address(arrays["directions"])
+            view.centre = <double*>address(arrays["low_scale"])
+            view.reach = view.centre + view.rank
+        view.pursuit_bases = min(view.bases.count - <bint>geometry.whole, <int64_t>PURSUIT_BASES)
+        signs = np.empty((view.pursuit_bases, view.d), np.int8)
+        view.signs = <int8_t*>address(signs)
+        for b in range(view.pursuit_bases):
+            basis_signs(&view.bases, <int8_t*>view.signs + b * view.d, b, 0)
+        self.arrays = (design, signs)
+
+
+cdef double normalise(double* out, Kind kind, const char* row, int64_t n) noexcept nogil:
+    """Write row / scale, where no square overflows or vanishes, and return that power of two.
+
+    Returns NaN if the row is not finite.
+    """
+    cdef int exponent
+    cdef int64_t i
+    memset(out, 0, n * sizeof(double))
+    loops.add_row(out, kind, row, n, 1)
+    cdef double peak = loops.peak_f64(out, n), factor
+    if not isfinite(peak):
+        return NAN
+    frexp(peak, &exponent)
+    if -20 < exponent < 20:
+        return 1
+    factor = ldexp(1, -max(-1000, min(exponent, 1000)))
+    for i in range(n):
+        out[i] *= factor
+    return 1 / factor
+
+
+cdef double split(const Design* design, double* vector, double* coefficients) noexcept nogil:
+    """Move a vector's low-rank part into `coefficients`; return the norm of what stays."""
+    cdef const char* directions[4]  # the dot product takes this many side by side
+    cdef int64_t first, count, j
+    for first in range(0, design.rank, 4):
+        count = min(4, design.rank - first)
+        for j in range(count):
+            directions[j] = <const char*>(design.directions + (first + j) * design.n)
+        loops.dot_f64(coefficients + first, FLOAT32, directions, count, vector, design.n)
+        for j in range(count):
+            loops.add_row(vector, FLOAT32, directions[j], design.n, -coefficients[first + j])
+    return sqrt(inner_f64(vector, vector, design.n))

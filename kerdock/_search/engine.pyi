@@ -1,0 +1,27 @@
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Settings: TypeAlias = tuple[float, int, int, int, int, int]
+_Eps: TypeAlias = float | NDArray[np.float64] | None
+_Answer: TypeAlias = tuple[NDArray[np.int64], NDArray[Any], tuple[int, int, bool, bool]]
+
+class QueryError(Exception): ...
+
+class Engine:
+    def __init__(self, contents: Any) -> None: ...
+    def query(
+        self, x: object, eps: _Eps, k: int, by_value: bool, estimator: _Settings, workers: int
+    ) -> _Answer | None: ...
+    def queries(
+        self,
+        X: NDArray[Any],
+        eps: _Eps,
+        k: int,
+        by_value: bool,
+        estimators: list[_Settings],
+        workers: int,
+    ) -> list[_Answer]: ...
+    def estimate(self, x: NDArray[Any], estimator: _Settings) -> NDArray[Any]: ...
+    def products(self, x: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]: ...

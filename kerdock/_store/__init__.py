@@ -1,0 +1,34 @@
+"""What a sketch consists of, and its files. docs/store-format.md specifies them.
+
+`design` and `contents` describe the arrays, wherever they are kept. `manifests` lists a store's
+files, `loading` opens and verifies them, and `publish` changes them safely.
+"""
+
+from . import arrayfile, checksums, loading, manifests, origins, pickling
+from .contents import Contents, Origin, Shard, Summary
+from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
+from .manifests import Record, StoreError
+from .publish import Transaction, replace_file
+
+__all__ = [
+    "MAX_COLUMNS",
+    "MAX_ROWS",
+    "TABLE_BITS",
+    "Contents",
+    "Design",
+    "Geometry",
+    "Origin",
+    "Record",
+    "Shard",
+    "StoreError",
+    "Summary",
+    "Transaction",
+    "arrayfile",
+    "checksums",
+    "kerdock_dimension",
+    "loading",
+    "manifests",
+    "origins",
+    "pickling",
+    "replace_file",
+]

@@ -1,0 +1,46 @@
+"""CRC-32 of an array, also when it is written a strip of columns at a time."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._machine import loops
+
+PIECE = 2**24  # Ctrl-C is heard between pieces
+
+
+def checksum(array: NDArray[Any], total: int = 0) -> int:
+    """Of a C-ordered array's bytes, going on from the `total` of any bytes before them."""
+    data = array.reshape(-1).view(np.uint8)
+    for start in range(0, len(data), PIECE):
+        total = loops.crc32(data[start : start + PIECE], total)
+    return total
+
+
+def _apply(matrix: NDArray[np.uint32], words: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    """A 32 x 32 matrix of bits, given by its columns, times each word."""
+    result = np.zeros_like(words)
+    for bit, column in enumerate(matrix):
+        result ^= (words >> np.uint32(bit) & np.uint32(1)) * column
+    return result
+
+
+def joined(sums: NDArray[np.uint32], length: int) -> int:
+    """The checksum of runs of `length` bytes laid end to end, from the checksum of each.
+
+    What a run adds to a later checksum is linear in its own, and depends only on the distance.
+    """
+    if len(sums) == 1:
+        return int(sums[0])
+    shift = np.uint32(1) << np.arange(32, dtype=np.uint32)
+    byte = np.array(
+        [loops.crc32(b"\0", int(bit)) ^ loops.crc32(b"\0", 0) for bit in shift], np.uint32
+    )
+    for bit in range(length.bit_length()):
+        shift = _apply(byte, shift) if length >> bit & 1 else shift
+        byte = _apply(byte, byte)
+    while len(sums) > 1:
+        sums = np.pad(sums, (len(sums) % 2, 0))
+        sums, shift = _apply(shift, sums[::2]) ^ sums[1::2], _apply(shift, shift)
+    return int(sums[0])

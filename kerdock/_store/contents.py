@@ -1,0 +1,102 @@
+"""A sketch's arrays, wherever they are kept."""
+
+import os
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .design import Design
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a query needs to know of a shard's rows as a whole."""
+
+    unit: float  # the largest radius, by which all are divided
+    max_norm: float
+    mean_norm: float  # without the low-rank part
+    mean_bias: float
+    peak_bias: float
+    row_norm: float  # the common norm of orthogonal rows, or 0
+    defect: float  # for those, a bound on each row of AA' / row_norm^2 - I
+
+
+class Origin:
+    """The user's own file of rows, held open to notice when it changes."""
+
+    def __init__(self, path: Path, descriptor: int) -> None:
+        weakref.finalize(self, os.close, descriptor)
+        status = os.fstat(descriptor)
+        self.path, self.descriptor = path, descriptor
+        self.size, self.modified = status.st_size, status.st_mtime_ns
+
+    def has_changed(self) -> bool:
+        status = os.fstat(self.descriptor)
+        return (status.st_size, status.st_mtime_ns) != (self.size, self.modified)
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """A run of A's rows, with its columns of the table."""
+
+    kind: str
+    arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.shard_layout`
+    summary: Summary
+    scattered: dict[str, NDArray[Any]]  # on disk: the tables and the rows, without read-ahead
+    origin: Origin | None = None
+
+    @property
+    def rows(self) -> NDArray[Any]:
+        return self.arrays["rows"]
+
+    @property
+    def bias(self) -> NDArray[np.float64] | None:
+        return self.arrays.get("bias")
+
+    @property
+    def table_bytes(self) -> int:
+        return sum(self.arrays[role].nbytes for role in ("table", "bits") if role in self.arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    design: Design
+    shards: tuple[Shard, ...]
+    path: Path | None = None
+    manifest: dict[str, Any] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(len(shard.rows) for shard in self.shards), self.design.geometry.n
+
+    @property
+    def orthonormal(self) -> bool:
+        """Nothing is known of the angles between the rows of different shards."""
+        return len(self.shards) == 1 and self.shards[0].summary.row_norm > 0
+
+    @property
+    def value_type(self) -> np.dtype[Any]:
+        return np.dtype("f8" if any(shard.kind == "float64" for shard in self.shards) else "f4")
+
+    def describe(self) -> dict[str, Any]:
+        geometry, shards = self.design.geometry, self.shards
+        return {
+            "format_version": self.manifest and self.manifest["version"],
+            "shape": self.shape,
+            "row_dtype": ", ".join(dict.fromkeys(shard.kind for shard in shards)),
+            "table_dtype": geometry.dtype,
+            "bases": "all" if geometry.whole else geometry.basis_count,
+            "rotated": geometry.rotated,
+            "rank": geometry.rank,
+            "sample_queries": self.design.sample_queries,
+            "bias": any(shard.bias is not None for shard in shards),
+            "orthonormal": self.orthonormal,
+            "shards": len(shards),
+            "table_bytes": sum(shard.table_bytes for shard in shards),
+            "rows_bytes": sum(shard.rows.nbytes for shard in shards),
+            "rows_file": str(shards[0].origin.path) if shards[0].origin else None,
+        }

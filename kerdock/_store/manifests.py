@@ -1,0 +1,187 @@
+"""The manifest of a store, which is untrusted input. docs/store-format.md specifies it."""
+
+import json
+import math
+import os
+import re
+import stat
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._numbers import KINDS
+from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Geometry, Layout, kerdock_dimension
+
+Record = dict[str, Any]
+Rule = Callable[[Any], bool]
+
+VERSION = 1
+MANIFEST = "manifest.json"
+MAX_BYTES = 2**26
+TAG = "[0-9a-f]{4,32}"
+
+
+class StoreError(Exception):
+    """A store is missing, damaged, or of a format that this version does not know."""
+
+    __module__ = "kerdock"
+
+
+def file_name(tag: str, role: str) -> str:
+    return f"kerdock-{tag}-{role}.npy"
+
+
+def file_names(records: list[Record]) -> set[str]:
+    return {file_name(record["tag"], role) for record in records for role in record["checksums"]}
+
+
+def geometry_of(design: Record) -> Geometry:
+    return Geometry(**{key: design[key] for key in Geometry.__annotations__})
+
+
+def layout_of(geometry: Geometry, shard: Record) -> Layout:
+    row_dtype = None if shard["origin"] else KINDS[shard["kind"]]
+    roles = shard["checksums"]
+    return geometry.shard_layout(shard["m"], row_dtype, "bias" in roles, "bits" in roles)
+
+
+def open_regular(path: Path) -> int:
+    """A descriptor to read from. A pipe or a device in a file's place must not block us."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        os.close(descriptor)
+        raise StoreError(f"{path} is not a regular file")
+    return descriptor
+
+
+def _checksum(manifest: Record) -> int:
+    body = {key: value for key, value in manifest.items() if key != "checksum"}
+    return zlib.crc32(json.dumps(body, sort_keys=True, separators=(",", ":")).encode())
+
+
+def encode(design: Record, shards: list[Record]) -> bytes:
+    manifest = {"format": "kerdock", "version": VERSION, "design": design, "shards": shards}
+    text = json.dumps({**manifest, "checksum": _checksum(manifest)}, indent=1, allow_nan=False)
+    if len(text) >= MAX_BYTES:
+        raise ValueError(f"a store cannot list {len(shards)} shards; use fewer and larger ones")
+    return text.encode() + b"\n"
+
+
+def _integer(least: int, most: int) -> Rule:
+    return lambda value: type(value) is int and least <= value <= most
+
+
+def _number(least: float = -math.inf, most: float = math.inf) -> Rule:
+    return lambda value: type(value) is float and math.isfinite(value) and least <= value <= most
+
+
+def _text(pattern: str) -> Rule:
+    return lambda value: type(value) is str and re.fullmatch(pattern, value) is not None
+
+
+_CHECKSUM = _integer(0, 2**32 - 1)
+_FILES: dict[str, Rule] = {
+    "tag": _text(TAG),
+    "checksums": lambda value: type(value) is dict and all(map(_CHECKSUM, value.values())),
+}
+_DESIGN: dict[str, Rule] = {
+    **_FILES,
+    "n": _integer(1, MAX_COLUMNS),
+    "basis_count": _integer(1, MAX_COLUMNS // 2 + 1),
+    "dtype": _text("|".join(TABLE_BITS)),
+    "rotated": lambda value: type(value) is bool,
+    "rank": _integer(0, MAX_COLUMNS),
+    "step": _number(1e-3, 1),
+    "sample_queries": _integer(0, 2**63),
+}
+_SHARD: dict[str, Rule] = {
+    **_FILES,
+    "m": _integer(1, MAX_ROWS),
+    "kind": _text("|".join(KINDS)),
+    "unit": _number(5e-324),
+    "max_norm": _number(0),
+    "mean_norm": _number(0),
+    "mean_bias": _number(),
+    "peak_bias": _number(0),
+    "row_norm": _number(0),
+    "defect": _number(0, 1),
+    "origin": lambda value: value is None or type(value) is dict,
+}
+_PATH = _text("[^\0\ud800-\udc7f\udd00-\udfff]{1,4096}")  # what a file system can encode
+_ORIGIN: dict[str, Rule] = {
+    "path": _PATH,
+    "relative_path": _PATH,
+    "offset": _integer(0, 2**62),
+    "size": _integer(1, 2**62),
+    "modified": _integer(-(2**63), 2**63 - 1),
+    "checksum": _CHECKSUM,
+    "sample_checksum": _CHECKSUM,
+}
+
+
+def _require(record: Any, rules: dict[str, Rule], where: str) -> None:
+    if type(record) is not dict or record.keys() != rules.keys():
+        raise ValueError(f"{where} does not have exactly the fields {', '.join(rules)}")
+    for key, rule in rules.items():
+        if not rule(record[key]):
+            raise ValueError(f"{where} has an impossible {key}")
+
+
+def validate(design: Any, shards: Any) -> None:
+    """Raise ValueError unless these are the records of a possible store."""
+    _require(design, _DESIGN, "the design")
+    geometry = geometry_of(design)
+    if geometry.basis_count > kerdock_dimension(geometry.n) // 2 + 1 or geometry.rank > geometry.n:
+        raise ValueError("the design has too many bases or directions")
+    if design["checksums"].keys() != geometry.layout().keys():
+        raise ValueError("the design lists the wrong files")
+    for number, shard in enumerate(shards):
+        _require(shard, _SHARD, f"shard {number}")
+        if shard["origin"] is not None:
+            _require(shard["origin"], _ORIGIN, f"the origin of shard {number}")
+            if number or shard["origin"]["offset"] % KINDS[shard["kind"]].itemsize:
+                raise ValueError(f"shard {number} has an impossible origin")
+        if shard["checksums"].keys() != layout_of(geometry, shard).keys():
+            raise ValueError(f"shard {number} lists the wrong files")
+    # Distinct tags tie the memory that a query takes to the size of files that really exist.
+    if len({shard["tag"] for shard in shards}) < len(shards):
+        raise ValueError("two shards have the same files")
+    if sum(shard["m"] for shard in shards) > MAX_ROWS:
+        raise ValueError(f"there are more than {MAX_ROWS} rows")
+
+
+def parse(folder: Path) -> Record:
+    """The manifest as it stands, checked only for being kerdock's."""
+    path = folder / MANIFEST
+    try:
+        with open(open_regular(path), "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            manifest = json.loads(file.read(min(size, MAX_BYTES)))
+    except OSError as error:
+        raise StoreError(
+            f"no kerdock store at {folder}: cannot read {path} ({error.strerror})"
+        ) from error
+    except (ValueError, RecursionError) as error:
+        raise StoreError(f"{path} is damaged: it is not JSON ({error})") from error
+    if type(manifest) is not dict or manifest.get("format") != "kerdock":
+        raise StoreError(f"{path} is not the manifest of a kerdock store")
+    return manifest
+
+
+def read(folder: Path) -> Record:
+    manifest, path = parse(folder), folder / MANIFEST
+    if manifest.get("version") != VERSION:
+        raise StoreError(
+            f"{path} has format version {manifest.get('version')!r:.20}, and this kerdock reads "
+            f"version {VERSION}; upgrade kerdock"
+        )
+    try:
+        if manifest.get("checksum") != _checksum(manifest):
+            raise ValueError("it does not match its own checksum")
+        if type(manifest.get("shards")) is not list or not manifest["shards"]:
+            raise ValueError("it lists no shards")
+        validate(manifest.get("design"), manifest["shards"])
+    except (ValueError, RecursionError) as error:
+        raise StoreError(f"{path} is damaged or was edited: {error}") from error
+    return manifest

@@ -1,0 +1,36 @@
+"""A sketch as plain data, so that its pickle names none of our private classes."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from . import loading, origins
+from .contents import Contents, Shard, Summary
+from .design import Design, Geometry
+
+
+def state_of(contents: Contents) -> dict[str, Any]:
+    """Its path and manifest, or if it has none, all its arrays."""
+    if contents.path is not None:
+        return {"path": str(contents.path), "manifest": contents.manifest}
+    origins.require_unchanged(contents.shards[0].origin)
+    design = contents.design
+    return {
+        "design": {**vars(design), "geometry": asdict(design.geometry)},
+        "shards": [
+            {"kind": shard.kind, "arrays": shard.arrays, "summary": asdict(shard.summary)}
+            for shard in contents.shards
+        ],
+    }
+
+
+def contents_of(state: dict[str, Any]) -> Contents:
+    """Released pickles hold such states, so a field that is added needs a default."""
+    if "path" in state:
+        return loading.load_again(Path(state["path"]), state["manifest"])
+    design = Design(**{**state["design"], "geometry": Geometry(**state["design"]["geometry"])})
+    shards = (
+        Shard(shard["kind"], shard["arrays"], Summary(**shard["summary"]), {})
+        for shard in state["shards"]
+    )
+    return Contents(design, tuple(shards))

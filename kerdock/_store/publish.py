@@ -1,0 +1,189 @@
+"""Changes a store so that a crash at any moment leaves the old one or the new one, whole.
+
+New files get new names, and one rename of the manifest switches over to them. A first build does
+that in a hidden folder, which it then renames. docs/store-format.md gives the order of the syncs.
+"""
+
+import errno
+import itertools
+import os
+import re
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal, Self
+
+from .._machine import system
+from . import manifests
+from .manifests import MANIFEST, TAG, Record, StoreError
+
+LOCK = "kerdock.lock"
+# Apart from the manifest and the lock, no file of another name is ever removed.
+OURS = re.compile(rf"kerdock-({TAG})-[a-z_]+\.(npy|json|tmp)")
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        system.sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def replace_file(target: Path, content: bytes, tag: str) -> None:
+    """Make `target` appear whole, and only once the folder's other new files are durable."""
+    draft = target.with_name(f"kerdock-{tag}-draft.tmp")
+    with open(draft, "xb") as file:
+        file.write(content)
+        file.flush()
+        system.sync(file.fileno())
+    sync_folder(target.parent)
+    os.replace(draft, target)
+    sync_folder(target.parent)
+
+
+def _is_replaceable(path: Path) -> bool:
+    """A store, the remains of one, or an empty folder."""
+    if not path.is_dir():
+        return False
+    with suppress(StoreError):
+        return bool(manifests.parse(path))
+    others = {name for name in os.listdir(path) if name != LOCK}
+    ours = set(filter(OURS.fullmatch, others))
+    return others <= (ours | {MANIFEST} if ours else set())
+
+
+class Transaction:
+    """Holds a store's lock while new files are written into `folder`, until `commit`.
+
+    A `resumable` one keeps, on entry and after a failure, the files of every tag that has a
+    .json receipt.
+    """
+
+    def __init__(
+        self, path: Path, mode: Literal["create", "overwrite", "append"], resumable: bool = False
+    ) -> None:
+        self.path = self.folder = path
+        self._mode, self._resumable = mode, resumable
+        self._staging = (
+            path.parent / f".{path.name[:48]}.{zlib.crc32(os.fsencode(path.name)):08x}.partial"
+        )
+        self._found: set[str] = set()  # the files that were there on entry
+
+    def __enter__(self) -> Self:
+        while not self._lock():
+            pass
+        try:
+            self._found = set(os.listdir(self.folder))
+            self._sweep()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with suppress(OSError):  # whatever stays, the next writer removes
+            try:
+                self._sweep()
+            finally:
+                self._unlock()
+
+    def _lock(self) -> bool:
+        """False if another writer has moved things meanwhile, and all must be looked at again."""
+        self.folder = self.path
+        if self._mode == "append":
+            manifests.read(self.path)
+        elif not os.path.lexists(self.path):
+            self.folder = self._staging
+            for parent in reversed(self.path.parents):
+                if not parent.exists():
+                    parent.mkdir(exist_ok=True)
+                    sync_folder(parent.parent)
+            with suppress(FileExistsError):  # exist_ok fails if the other writer renames it now
+                os.mkdir(self.folder)
+        elif self._mode == "create":
+            raise FileExistsError(
+                errno.EEXIST, "path exists; overwrite=True replaces a store", str(self.path)
+            )
+        elif not _is_replaceable(self.path):
+            raise FileExistsError(
+                errno.EEXIST, "path is not a kerdock store, so it is not replaced", str(self.path)
+            )
+        try:
+            self._descriptor = os.open(self.folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        except FileNotFoundError:
+            if self.folder.is_symlink() or (self.folder / LOCK).is_symlink():
+                raise
+            return False
+        held = False
+        try:
+            if not system.lock(self._descriptor, wait=self._mode == "append"):
+                raise FileExistsError(
+                    errno.EEXIST, "another build or append is writing this store", str(self.path)
+                )
+            held = self._holds(self.folder)
+        finally:
+            if not held:
+                os.close(self._descriptor)
+        if held and self.folder == self._staging and os.path.lexists(self.path):
+            self.__exit__()
+            return False
+        return held
+
+    def _unlock(self) -> None:
+        try:
+            os.unlink(self.folder / LOCK)
+        finally:
+            system.unlock(self._descriptor)
+            os.close(self._descriptor)
+        if self.folder == self._staging:
+            os.rmdir(self.folder)
+
+    def _sweep(self) -> None:
+        """Remove our files that the published manifest, as it is on disk now, does not list."""
+        if self.folder == self._staging and not self._holds(self._staging):
+            self.folder = self.path  # interrupted just after the rename
+        names = {
+            name: match[1] for name in os.listdir(self.folder) if (match := OURS.fullmatch(name))
+        }
+        keep: set[str] = set()
+        if self.folder == self._staging:
+            (self.folder / MANIFEST).unlink(missing_ok=True)
+        else:
+            try:
+                manifest = manifests.read(self.folder)
+                keep = manifests.file_names([manifest["design"], *manifest["shards"]])
+            except StoreError as error:
+                # A damaged manifest is the one that was found. One that cannot be read may be ours.
+                if not isinstance(error.__cause__, OSError):
+                    keep = self._found or set(names)
+                elif not isinstance(error.__cause__, FileNotFoundError):
+                    return
+        finished = {
+            tag for name, tag in names.items() if self._resumable and name.endswith(".json")
+        }
+        doomed = [name for name, tag in names.items() if name not in keep and tag not in finished]
+        if doomed and self.folder == self.path:
+            sync_folder(self.folder)  # or a crash could bring back a manifest that lists them
+        for name in doomed:
+            (self.folder / name).unlink(missing_ok=True)  # a stray Dask task may rename its draft
+
+    def _holds(self, folder: Path) -> bool:
+        try:
+            return os.path.samestat(os.fstat(self._descriptor), os.stat(folder / LOCK))
+        except FileNotFoundError:
+            return False
+
+    def new_tag(self) -> str:
+        """A tag that no file in the folder has."""
+        used = {match[1] for match in map(OURS.fullmatch, os.listdir(self.folder)) if match}
+        return next(tag for tag in map("{:04x}".format, itertools.count()) if tag not in used)
+
+    def commit(self, design: Record, shards: list[Record]) -> None:
+        manifests.validate(design, shards)
+        replace_file(self.folder / MANIFEST, manifests.encode(design, shards), self.new_tag())
+        if self.folder == self._staging:
+            os.rename(self.folder, self.path)
+            self.folder = self.path
+            sync_folder(self.path.parent)
+        self._resumable = False

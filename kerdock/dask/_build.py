@@ -1,0 +1,256 @@
+"""Builds a shard for each row block of a Dask array, and reuses those of an earlier run.
+
+A tag here is a digest of all that went into its files but the rows, followed by random digits.
+The digest lets a later run find the files, and compare the rows in them with its own. The random
+digits keep a worker that was given up for lost and its replacement out of each other's files.
+Finished files get a receipt, which holds their record until the manifest does.
+"""
+
+import hashlib
+import json
+import secrets
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import accumulate, compress
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import delayed
+from distributed import Client, as_completed
+from numpy.typing import NDArray
+
+from .. import __version__
+from .._inputs import Source, as_source
+from .._numbers import as_floats, checks
+from .._offline import (
+    Options,
+    Resources,
+    ShardWriter,
+    as_bytes,
+    checked_options,
+    progress_bar,
+    require_room,
+    sample_size,
+    write_design,
+)
+from .._online import Sketch
+from .._store import Record, StoreError, Transaction, loading, manifests, replace_file
+
+DIGEST = 24  # hexadecimal digits, of the 32 in a tag
+SAMPLE_RUNS = 32  # places in A that are read to fit the design; each may cost a whole block
+DESIGN_OPTIONS = {"bases", "dtype", "rotate", "rank", "queries", "seed", "memory"}
+
+#: Its first row's number, its rows and its bias. Lazy on the client, and computed on a worker.
+Block = tuple[int, Any, Any]
+
+
+def build(
+    client: Client,
+    A: Any,
+    store: Path,
+    *,
+    bias: Any = None,
+    copy: Any = True,
+    workers: Any = None,
+    progress: Any = None,
+    overwrite: Any = False,
+    **settings: Any,
+) -> Sketch:
+    for name in settings.keys() - DESIGN_OPTIONS:
+        raise TypeError(f"build has no option {name!r}; its options are those of kerdock.build")
+    if not checks.flag(copy, "copy"):
+        raise ValueError("a build on Dask copies the rows into its shards; leave out copy=False")
+    if not isinstance(A, da.Array):
+        raise TypeError(
+            f"A must be a Dask array, not {type(A).__name__}; "
+            "make one whose blocks the workers read, as with dask.array.from_zarr"
+        )
+    source = as_source(A)
+    m, options = source.shape[0], checked_options(source.shape, **settings)
+    workers = 1 if workers is None else workers
+    checks.thread_count(workers)  # each task counts again, on its own machine
+    progress = None if progress is None else checks.flag(progress, "progress")
+    mode: Any = "overwrite" if checks.flag(overwrite, "overwrite") else "create"
+    blocks = _blocks(A, bias)
+
+    with Transaction(store, mode, resumable=True) as transaction:
+        folder = transaction.folder
+        published, pending = _earlier_records(folder)
+        finished: dict[str, list[Record]] = {}
+        for record in [*published, *pending]:
+            finished.setdefault(record["tag"][:DIGEST], []).append(record)
+        job = Job(folder, options, workers, finished)
+        lazy_job = delayed(job, name=f"kerdock-job-{secrets.token_hex(16)}", traverse=False)
+        design = _reusable_design(client, job, lazy_job, blocks)
+        if design is None:
+            for record in pending:
+                for file in folder.glob(f"kerdock-{record['tag']}-*"):  # to free the space
+                    file.unlink(missing_ok=True)
+        kept = sum(records[0].get("m", 0) for records in finished.values()) if design else 0
+        require_room(options.geometry, max(1, m - kept), source.kind, True, folder)
+        if design is None:
+            [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
+        tasks = [_task(Job.write, lazy_job, design, *block) for block in blocks]
+        transaction.commit(design, _run(client, tasks, progress))
+        return Sketch(loading.load(store))
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the tasks of a build share. `fit`, `kept` and `write` run on workers."""
+
+    folder: Path
+    options: Options
+    workers: int
+    finished: dict[str, list[Record]]  # by the digest in their tag
+
+    def design_digest(self) -> str:
+        options = self.options
+        facts = (__version__, options.geometry, options.rank, options.seed)
+        return _digest(facts, [] if options.queries is None else [options.queries])
+
+    def fit(self, runs: list[Any], m: int) -> Record:
+        rows = np.concatenate([as_floats(run, "A") for run in runs])
+        design = self.options.design_for(rows, rows.dtype.name, m)
+        return self._finish(write_design(self.folder, self._new_tag(self.design_digest()), design))
+
+    def kept(self, design: Record, first: int, rows: Any, bias: Any) -> Record | None:
+        """A finished shard that holds this very block, undamaged."""
+        source = as_source(rows)
+        for record in self.finished.get(_shard_digest(design, first, source, bias), []):
+            with suppress(StoreError):
+                shard = loading.load_shard(self.folder, manifests.geometry_of(design), record)
+                if _holds(shard.rows, source, self.options.memory):
+                    loading.verify_files(self.folder, record, shard.arrays)
+                    return record
+        return None
+
+    def write(self, design: Record, first: int, rows: Any, bias: Any) -> Record:
+        if record := self.kept(design, first, rows, bias):
+            return record
+        source = as_source(rows)
+        tag = self._new_tag(_shard_digest(design, first, source, bias))
+        if bias is not None:
+            bias = as_floats(bias, "bias").astype(np.float64)
+            checks.require_finite(bias, f"bias[{first}:]")
+        loaded = loading.load_design(self.folder, design)
+        resources = Resources(checks.thread_count(self.workers), self.options.memory, False)
+        with ShardWriter(source, resources, self.folder, tag, first) as writer:
+            writer.place_rows(loaded.geometry)
+            if first == 0:
+                writer.test_orthonormal(self.options.seed)
+            writer.sketch(loaded, bias)
+            return self._finish(writer.seal(self.folder))
+
+    def _new_tag(self, digest: str) -> str:
+        if not self.folder.is_dir():
+            raise FileNotFoundError(
+                f"a worker cannot see {self.folder}; all must share the client's file system"
+            )
+        return digest + secrets.token_hex(4)
+
+    def _finish(self, record: Record) -> Record:
+        receipt = self.folder / f"kerdock-{record['tag']}-receipt.json"
+        replace_file(receipt, json.dumps(record).encode(), record["tag"])
+        return record
+
+
+def _digest(facts: object, arrays: Iterable[Any] = ()) -> str:
+    state = hashlib.sha256(repr(facts).encode())
+    for array in arrays:
+        state.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return state.hexdigest()[:DIGEST]
+
+
+def _shard_digest(design: Record, first: int, source: Source, bias: Any) -> str:
+    facts = (design["tag"], first, source.shape, source.kind)
+    return _digest(facts, [] if bias is None else [as_floats(bias, "bias").astype(np.float64)])
+
+
+def _holds(stored: NDArray[Any], source: Source, memory: int) -> bool:
+    for row, column, tile in source.tiles(memory):
+        height, width = tile.shape
+        part = stored[row : row + height, column : column + width]
+        if not np.array_equal(as_bytes(part), as_bytes(tile)):
+            return False
+    return True
+
+
+def _blocks(A: da.Array, bias: Any) -> list[Block]:
+    heights = A.chunks[0]
+    firsts = list(accumulate(map(int, heights[:-1]), initial=0))
+    if isinstance(bias, da.Array) and bias.shape == A.shape[:1]:
+        biases = bias.rechunk((heights,)).to_delayed()
+    else:
+        bias = checks.checked_bias(bias, A.shape[0])
+        biases = [None] * len(heights) if bias is None else np.split(bias, firsts[1:])
+    blocks = zip(firsts, A.rechunk({1: -1}).to_delayed()[:, 0], biases, strict=True)
+    return list(compress(blocks, heights))  # Dask allows empty blocks
+
+
+def _sample(A: da.Array, memory: int) -> list[Any]:
+    """Evenly spaced runs of rows, or all of a small A."""
+    m, n = A.shape
+    height = -(-sample_size(n, memory) // SAMPLE_RUNS)
+    if m > height * SAMPLE_RUNS:
+        starts = np.linspace(0, m - height, SAMPLE_RUNS).astype(np.int64).tolist()
+        A = da.concatenate([A[start : start + height] for start in starts])
+    return [rows for _, rows, _ in _blocks(A, None)]
+
+
+def _earlier_records(folder: Path) -> tuple[list[Record], list[Record]]:
+    """The designs and shards in the manifest, and those that only have a receipt."""
+    published, pending = [], []
+    with suppress(StoreError):
+        manifest = manifests.read(folder)
+        published = [manifest["design"], *manifest["shards"]]
+    listed = {record["tag"] for record in published}
+    for receipt in sorted(folder.glob("kerdock-*-receipt.json")):
+        with suppress(ValueError, TypeError, KeyError):  # a damaged receipt only costs its shard
+            record = json.loads(receipt.read_bytes())
+            if record["tag"] == receipt.name.split("-")[1] and record["tag"] not in listed:
+                pending.append(record)
+    return published, pending
+
+
+def _reusable_design(client: Client, job: Job, lazy_job: Any, blocks: list[Block]) -> Record | None:
+    """An earlier design with these options, if one of its shards still holds a block of A.
+
+    Without such a shard nothing is saved, and the design may have been fitted to another matrix.
+    """
+    if not any("m" in records[0] for records in job.finished.values()):
+        return None
+    order = np.random.default_rng(0).permutation(len(blocks))
+    for design in job.finished.get(job.design_digest(), []):
+        try:
+            loading.verify_design(job.folder, design, loading.load_design(job.folder, design))
+        except StoreError:
+            continue
+        # The first block or two usually settle it, so they are read in waves that double.
+        for wave in np.split(order, 2 ** np.arange((len(blocks) - 1).bit_length())):
+            if any(_run(client, [_task(Job.kept, lazy_job, design, *blocks[i]) for i in wave])):
+                return design
+    return None
+
+
+def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Pass a block unpacked: for one inside a tuple, Dask walks the whole array's graph."""
+    return delayed(function, pure=False)(*arguments)
+
+
+def _run(client: Client, tasks: list[Any], progress: bool | None = False) -> list[Any]:
+    futures = client.compute(tasks)
+    try:
+        with progress_bar(progress, len(futures)) as bar:
+            for future in as_completed(futures):
+                if future.status != "finished":
+                    future.result()
+                bar.update()
+        return list(client.gather(futures))
+    finally:
+        # A traceback would keep these alive, and with them blocks and errors that are stale by
+        # the next run: Dask gives a block the same key whatever its file now holds.
+        client.cancel(futures)

@@ -1,0 +1,418 @@
+"""Builds and queries on a real cluster: two worker processes on loopback."""
+
+import importlib
+import json
+import os
+import shutil
+import signal
+import sys
+import time
+import types
+from itertools import repeat
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import kerdock
+
+distributed = pytest.importorskip("distributed")
+da = pytest.importorskip("dask.array")
+dask = pytest.importorskip("dask")
+on_dask = importlib.import_module("kerdock.dask")
+assign = importlib.import_module("kerdock.dask._query").assign
+
+HEIGHTS, N, EPS = (700, 301, 1, 999, 500, 499), 128, 0.6
+M = sum(HEIGHTS)
+rng = np.random.default_rng(0)
+A = (rng.standard_normal((M, N)) / np.sqrt(N)).astype(np.float32)
+A[[900, 1500, 2999]] = A[5]  # ties, in several shards
+X = np.vstack([A[[5, 700, 1001]], A[1000] - A[2500], np.zeros(N, np.float32)])
+BIAS = rng.standard_normal(M) / 20
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    where = {"host": "127.0.0.1", "dashboard_address": None}
+    where["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with distributed.Client(cluster) as client:
+        client.wait_for_workers(2, timeout=60)
+        yield client
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "store"
+
+
+@pytest.fixture
+def lazy(tmp_path):
+    """Saves a matrix, and gives a Dask array whose keys do not depend on what the file holds."""
+    file, client_pid = tmp_path / "A.npy", os.getpid()
+
+    def load(start, stop):
+        assert os.getpid() != client_pid
+        return np.load(file)[start:stop]
+
+    def lazy(matrix, heights=HEIGHTS):
+        np.save(file, matrix)
+        stops = np.cumsum(heights).tolist()
+        blocks = [
+            dask.delayed(load)(stop - height, stop, dask_key_name=f"load-{stop}-{height}")
+            for stop, height in zip(stops, heights, strict=True)
+        ]
+        shapes = [(height, matrix.shape[1]) for height in heights]
+        return da.concatenate(list(map(da.from_delayed, blocks, shapes, repeat(matrix.dtype))))
+
+    return lazy
+
+
+def same(found, wanted):
+    assert type(found) is type(wanted)
+    if isinstance(wanted, kerdock.Hits):
+        found, wanted = [found], [wanted]
+    for ours, theirs in zip(found, wanted, strict=True):
+        np.testing.assert_array_equal(ours.indices, theirs.indices, strict=True)
+        assert ours.values.dtype == theirs.values.dtype
+        np.testing.assert_allclose(ours.toarray(), theirs.toarray(), rtol=1e-5, atol=1e-6)
+        assert ours.stats.certified == theirs.stats.certified
+
+
+def holds(store, matrix, bias=None):
+    """The store is sound, has no stray files, and answers as a single build does."""
+    with kerdock.open(store) as sketch:
+        sketch.verify()
+        single = kerdock.build(matrix, bias=bias)
+        same(sketch.apply(X, EPS), single.apply(X, EPS))
+        same(sketch.topk(X, M), single.topk(X, M))
+    records = [manifest(store)["design"], *manifest(store)["shards"]]
+    assert len(os.listdir(store)) == 1 + sum(len(record["checksums"]) for record in records)
+    assert not list(store.parent.glob(".*"))
+
+
+def manifest(store):
+    return json.loads((store / "manifest.json").read_text())
+
+
+def tags(store):
+    return [shard["tag"] for shard in manifest(store)["shards"]]
+
+
+def finished(folder):
+    """The tags of the shards that an unfinished build has receipts for."""
+    records = (json.loads(file.read_text()) for file in folder.glob("*/kerdock-*.json"))
+    return {record["tag"] for record in records if "m" in record}
+
+
+def interrupt(matrix, store, **options):
+    """Build until only the last block is left, which then fails. Returns the finished tags."""
+    folder, last = store.parent, len(HEIGHTS) - 1
+
+    def fail_last(block, block_id=None):
+        if block_id[0] == last and list(folder.glob("*/kerdock-*.json")):
+            distributed.secede()  # lets the other blocks go ahead
+            for _ in range(1200):
+                if len(list(folder.glob("*/kerdock-*.json"))) >= 1 + last:
+                    raise ConnectionError("the source went away")
+                time.sleep(0.05)
+        return block
+
+    with pytest.raises(ConnectionError, match="went away"):
+        on_dask.build(matrix.map_blocks(fail_last, meta=matrix._meta), store, **options)
+    assert len(finished(folder)) == last
+    return finished(folder)
+
+
+def test_a_shard_for_each_row_block(client, lazy, store):
+    options = {"bases": 3, "dtype": "int8", "rank": 2, "queries": X, "seed": 7}
+    blocks = lazy(A).rechunk(((700, 0, *HEIGHTS[1:]), 50))
+    sketch = on_dask.build(blocks, store, client=client, bias=BIAS, workers=2, **options)
+    assert tuple(shard["m"] for shard in manifest(store)["shards"]) == HEIGHTS
+    assert sketch._describe()["sample_queries"] == len(X)
+    # The whole of so small a matrix is sampled, so the design is that of a single build.
+    single = kerdock.build(A, **options)
+    np.testing.assert_allclose(sketch.design_vector(300), single.design_vector(300), atol=1e-4)
+    holds(store, A, BIAS)
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float64])
+def test_rows_keep_their_type_and_the_bias_may_be_lazy(client, lazy, store, dtype):
+    blocks = lazy(A.astype(dtype), (0, 1000, 0, 2000))
+    sketch = on_dask.build(blocks, store, bias=da.from_array(BIAS, chunks=777))
+    assert sketch._describe()["row_dtype"] == np.dtype(dtype).name
+    holds(store, A.astype(dtype), BIAS)
+
+
+def test_the_design_is_fitted_to_rows_from_all_over(client, lazy, store):
+    matrix = A.copy()
+    matrix[:1000, 0] = matrix[-500:, 1] = 10
+    sketch = on_dask.build(lazy(matrix), store, rank=2, memory=2**20)  # a sample of 128 rows
+    assert abs(sketch.design_vector(0)[:2]).max() < 0.1
+
+
+def test_no_rows_pass_through_the_client(client, lazy, store, monkeypatch):
+    marker, traffic = np.float32(0.123456), []
+    matrix = np.full((M, N), marker)
+
+    def tap(name):
+        original = getattr(distributed.comm.tcp, name)
+
+        async def tapped(message, *args, **kwargs):
+            result = await original(message, *args, **kwargs)
+            traffic.extend(map(bytes, result if name == "to_frames" else message))
+            return result
+
+        monkeypatch.setattr(distributed.comm.tcp, name, tapped)
+
+    tap("to_frames")
+    tap("from_frames")
+    blocks = lazy(matrix)
+    on_dask.build(blocks, store)
+    assert on_dask.topk(store, np.ones(N), 1).values == pytest.approx([N * marker])
+    assert marker.tobytes() * 2 not in b"".join(traffic)
+    blocks[0].compute()
+    assert marker.tobytes() * 2 in b"".join(traffic)
+
+
+def test_a_worker_is_killed_while_it_writes_a_shard(client, lazy, store, tmp_path):
+    grave = tmp_path / "grave"
+
+    def arm():
+        from kerdock._offline.writer import ShardWriter
+
+        sketch = ShardWriter.sketch
+
+        def deadly(self, *arguments):
+            if self._first == 1002 and not grave.exists():
+                grave.write_text(self._tag)
+                os.kill(os.getpid(), signal.SIGKILL)
+            sketch(self, *arguments)
+
+        ShardWriter.sketch = deadly
+        distributed.get_worker().disarm = lambda: setattr(ShardWriter, "sketch", sketch)
+
+    before = set(client.nthreads())
+    client.gather([client.submit(arm, workers=[worker], pure=False) for worker in before])
+    try:
+        on_dask.build(lazy(A), store)
+    finally:
+        client.run(lambda dask_worker: getattr(dask_worker, "disarm", int)())
+    assert len(before - set(client.nthreads())) == 1
+    assert grave.read_text() not in tags(store)
+    holds(store, A)
+
+
+def test_an_interrupted_build_keeps_the_unchanged_shards(client, lazy, store):
+    earlier = interrupt(lazy(A), store)
+    assert not store.exists()
+    changed = A.copy()
+    changed[800, 3] += 1
+    on_dask.build(lazy(changed), store)
+    assert [tag in earlier for tag in tags(store)] == [True, False, True, True, True, False]
+    holds(store, changed)
+
+
+def test_an_interrupted_overwrite_leaves_the_old_store(client, lazy, store):
+    kerdock.build(-A, store).close()
+    earlier = interrupt(lazy(A), store, overwrite=True)
+    same(kerdock.open(store).apply(X, EPS), kerdock.build(-A).apply(X, EPS))
+    on_dask.build(lazy(A), store, overwrite=True)
+    assert earlier < set(tags(store))
+    holds(store, A)
+
+
+@pytest.mark.parametrize("option", [{"seed": 1}, {"dtype": "int8"}, {"queries": X}], ids=min)
+def test_shards_built_with_other_options_are_not_kept(client, lazy, store, option):
+    earlier = interrupt(lazy(A), store)
+    on_dask.build(lazy(A), store, **option)
+    assert earlier.isdisjoint(tags(store))
+    holds(store, A)
+
+
+def test_an_overwrite_rewrites_what_is_changed_or_damaged(client, lazy, store):
+    on_dask.build(lazy(A), store, bias=BIAS).close()
+    earlier, changed, bias = tags(store), A.copy(), BIAS.copy()
+    changed[0], bias[1001] = A[1], 1
+    with open(store / f"kerdock-{earlier[4]}-table.npy", "r+b") as table:
+        table.seek(10000)
+        table.write(bytes(16))
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        on_dask.build(lazy(changed), store, bias=bias)
+    on_dask.build(lazy(changed), store, bias=bias, overwrite=True)
+    assert [tag in earlier for tag in tags(store)] == [False, True, False, True, False, True]
+    holds(store, changed, bias)
+
+
+def test_another_matrix_gets_a_design_of_its_own(client, lazy, store):
+    for column in (0, 1):
+        matrix = A + 10 * np.eye(N, dtype=np.float32)[column]
+        sketch = on_dask.build(lazy(matrix), store, rank=1, overwrite=True)
+        assert abs(sketch.design_vector(0)[column]) < 0.1
+
+
+def test_equal_blocks_get_files_of_their_own(client, lazy, store):
+    matrix = np.tile(A[:1000], (3, 1))
+    for _ in range(2):
+        on_dask.build(lazy(matrix, (1000, 1000, 1000)), store, overwrite=True)
+    holds(store, matrix)
+
+
+def test_nan_is_named_by_its_row_in_A(client, lazy, store):
+    bad = A.copy()
+    bad[2100, 9] = np.nan
+    with pytest.raises(ValueError, match="A has nan in row 2100, column 9") as still_held:
+        on_dask.build(lazy(bad), store)
+    assert still_held.tb and not store.exists()
+    assert on_dask.build(lazy(A), store).shape == (M, N)
+
+
+def test_bad_builds_are_refused_before_any_block_is_read(client, store, monkeypatch):
+    unreadable = da.from_delayed(dask.delayed(divmod)(1, 0), (M, N), np.float32)
+    for matrix, options, error, message in [
+        (A, {}, TypeError, "Dask array"),
+        (unreadable, {"copy": False}, ValueError, "copy=False"),
+        (unreadable, {"basis": 2}, TypeError, "no option 'basis'"),
+        (unreadable, {"bases": 0}, ValueError, "bases"),
+        (unreadable, {"workers": 0}, ValueError, "workers"),
+        (unreadable, {"bias": BIAS[1:]}, ValueError, "bias"),
+        (unreadable, {"client": "127.0.0.1"}, TypeError, "Client"),
+        (unreadable[0], {}, ValueError, "2-D"),
+        (unreadable * 1j, {}, TypeError, "complex"),
+    ]:
+        with pytest.raises(error, match=message):
+            on_dask.build(matrix, store, **options)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=1000))
+    with pytest.raises(OSError, match=r"needs 2\.\d MB"):
+        on_dask.build(unreadable, store)
+    assert not os.listdir(store.parent)
+
+
+def grow(store, matrix=A, bias=BIAS):
+    edges = np.cumsum(HEIGHTS)[:-1]
+    (rows, offsets), *rest = zip(np.split(matrix, edges), np.split(bias, edges), strict=True)
+    sketch = kerdock.build(rows, store, bias=offsets, overwrite=True)
+    for rows, offsets in rest:
+        sketch = kerdock.append(store, rows, bias=offsets)
+    return sketch
+
+
+@pytest.mark.parametrize("by", ["magnitude", "value"])
+def test_answers_equal_those_of_one_sketch(client, store, by):
+    grow(store)
+    single = kerdock.build(A, bias=BIAS)
+    for x in (X, X[3].tolist(), X[:0]):
+        for eps in (EPS, np.linspace(0.1, 1.1, M)):
+            same(on_dask.apply(store, x, eps, by=by), single.apply(x, eps, by=by))
+        for k in (0, 7, M + 1):
+            same(on_dask.topk(store, x, k, by=by), single.topk(x, k, by=by))
+    assert on_dask.apply(store, X, EPS, by=by).tocsr().shape == (len(X), M)
+
+
+def test_ties_go_by_index_across_workers(client, store):
+    grow(store, bias=np.zeros(M))
+    assert on_dask.topk(store, A[5], 3).indices.tolist() == [5, 900, 1500]
+    assert on_dask.topk(store, np.zeros(N), 4).indices.tolist() == [0, 1, 2, 3]
+
+
+def test_the_estimator_reaches_the_workers(client, store):
+    kerdock.build(A[:1500], store, bases="all", rotate=False, dtype="int8")
+    kerdock.append(store, A[1500:])
+    paper = kerdock.MedianOfMeans(4, 300, 3, seed=0)
+    hits = on_dask.apply(store, A[5], EPS, estimator=paper)
+    assert hits.indices.tolist() == [5, 900, 1500, 2999]
+    assert (hits.stats.matrix_rows, hits.stats.dense) == (2 * 40, False)
+    with pytest.raises(ValueError, match="rotated"):
+        on_dask.apply(store, A[5], EPS)
+
+
+def test_certificates_and_value_types_are_those_of_the_whole_store(client, store):
+    Q = np.linalg.qr(rng.standard_normal((512, 512)))[0]
+    x = Q[3] + Q[4]
+    sketch = kerdock.build(Q.astype(np.float32), store)
+    assert on_dask.apply(store, x, 0.1).stats.certified
+    same(on_dask.apply(store, x, 0.1), sketch.apply(x, 0.1))
+    sketch = kerdock.append(store, Q)
+    same(on_dask.apply(store, x, 0.1), sketch.apply(x, 0.1))
+    assert on_dask.apply(store, x, 0.1).values.dtype == np.float64
+
+
+def test_bad_queries_are_named_as_a_sketch_names_them(client, store):
+    with pytest.raises(kerdock.StoreError, match="no kerdock store"):
+        on_dask.apply(store, X, EPS)
+    grow(store)
+    for x, eps, message in [
+        (X[:, 1:], EPS, "length 128"),
+        (np.vstack([X, X * np.nan]), EPS, "row 5"),
+        (X, np.arange(M) != 2600, "position 2600"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            on_dask.apply(store, x, eps)
+    (lost := store / f"kerdock-{tags(store)[3]}-table.npy").unlink()
+    with pytest.raises(kerdock.StoreError, match=lost.name):
+        on_dask.topk(store, X, 1)
+
+
+def mapped(client, store):
+    """For each worker, its open sketch's identity and the tags of its shards."""
+
+    def look(dask_worker):
+        from kerdock.dask._query import _mapped
+
+        sketch = _mapped[dask_worker][Path(os.path.realpath(store))]
+        sketch.__dict__.setdefault("identity", os.urandom(8))
+        return sketch.identity, {shard["tag"] for shard in sketch._contents.manifest["shards"]}
+
+    return client.run(look)
+
+
+def test_workers_keep_their_shards_until_the_store_changes(client, store):
+    grow(store)
+    on_dask.apply(store, X, EPS)
+    before = mapped(client, store)
+    first, second = (shards for _, shards in before.values())
+    assert first and second and sorted([*first, *second]) == sorted(tags(store))
+    on_dask.topk(store, X, 3)
+    assert mapped(client, store) == before
+
+    grown = kerdock.append(store, 2 * X[:1])
+    same(on_dask.apply(store, X, EPS), grown.apply(X, EPS))
+    shutil.rmtree(store)
+    replaced = grow(store, -A)  # in files of the same names
+    same(on_dask.apply(store, X, EPS), replaced.apply(X, EPS))
+
+
+def test_a_query_survives_a_lost_worker(client, store):
+    sketch = grow(store)
+    on_dask.apply(store, X, EPS)
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+    same(on_dask.apply(store, X, EPS), sketch.apply(X, EPS))
+
+
+def test_shards_move_only_when_they_must():
+    heights = [100] * 12
+    owners = assign(heights, "abc", {})
+    assert sorted(owners.values()) == sorted("abc" * 4)
+    assert assign(heights, "cab", owners) == owners
+    assert assign([*heights, 7], "abc", owners).items() > owners.items()
+    for workers, moved in [("ac", 4), ("acd", 4), ("abcd", 3)]:
+        after = assign(heights, workers, owners)
+        assert sorted(after.values()) == sorted(workers * (12 // len(workers)))
+        assert len(after.items() - owners.items()) == moved
+
+
+def test_without_a_client(store):
+    with pytest.raises(ValueError, match="no Dask client"):
+        on_dask.apply(store, X, EPS)
+
+
+def test_without_dask_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.delitem(sys.modules, "kerdock.dask")
+    with pytest.raises(ImportError, match="extra `dask`"):
+        importlib.import_module("kerdock.dask")

@@ -1,0 +1,184 @@
+"""The sdist, its wheel and a git URL, each installed in a new environment outside the checkout.
+
+These tests need git and a package index.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+import tomllib
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+PUBLISHED = {
+    "capi.pxd",
+    "py.typed",
+    "example/setup.py",
+    "example/threaded.pyx",
+    *(str(stub.relative_to(ROOT / "kerdock")) for stub in ROOT.glob("kerdock/**/*.pyi")),
+}
+WITH_OLDEST = ["online/test_queries.py", "store/test_store_paths.py", "store/test_format.py"]
+
+MAIN_JOB = """
+import importlib.util, pathlib, sys
+import numpy as np
+import kerdock, kerdock.capi
+
+home = pathlib.Path(kerdock.__file__).parent
+assert home.is_relative_to(sys.prefix), home
+assert not importlib.util.find_spec("Cython")
+assert not [name for name in sys.argv[1:] if not (home / name).exists()]
+A = np.random.default_rng(0).standard_normal((3000, 256)).astype(np.float32) / 16
+kerdock.build(A, "store").close()
+with kerdock.open("store") as sketch:
+    for estimator in None, kerdock.MedianOfMeans(1, 400, 3, seed=0):
+        hits = sketch.apply(A[7], 0.6, estimator=estimator)
+        assert hits.indices.tolist() == [7] and not hits.stats.dense
+        assert np.allclose(hits.values, A[7] @ A[7])
+"""
+
+EXAMPLE_JOB = """
+import numpy as np
+import kerdock, threaded
+
+A = np.random.default_rng(0).standard_normal((3000, 256)).astype(np.float32) / 16
+X = A[:300]
+with kerdock.build(A, "store") as sketch:
+    expected = sketch.apply(X, 0.2)
+    assert {len(hits.indices) > 5 for hits in expected} == {True, False}
+    for threads in 1, 4:
+        answers = zip(expected, *threaded.apply(sketch, X, 0.2, 5, threads), strict=True)
+        for hits, count, indices, values in answers:
+            assert count == len(hits.indices)
+            assert indices.tolist() == [*hits.indices, *[-1] * 5][:5]
+            assert values.tolist() == [*hits.values.tolist(), *[0] * 5][:5]
+    X[-1, 0] = np.nan
+    try:
+        threaded.apply(sketch, X, 0.2, 5, 4)
+    except ValueError as error:
+        print(error)
+"""
+
+
+def run(*command, cwd):
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def install(folder, *requirements):
+    """Into the environment in `folder`, which is made if need be. Returns its interpreter."""
+    python = folder / "env/bin/python"
+    if not python.exists():
+        venv.create(folder / "env", symlinks=True)
+    pip = sys.executable, "-m", "pip", "--python", python
+    run(*pip, "install", "--no-compile", *requirements, cwd=folder)
+    return python
+
+
+def check_main_job(python, folder):
+    run(python, "-c", MAIN_JOB, *PUBLISHED, cwd=folder)
+    output = run(python.with_name("kerdock"), "demo", "--size", "64", cwd=folder)
+    assert "1000 of 1000" in output
+
+
+@pytest.fixture(scope="module", autouse=True)
+def environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("PYTHONPATH", "GIT_"))]:
+            patch.delenv(name)
+        patch.setenv("CFLAGS", "-O0")
+        patch.setenv("PIP_CACHE_DIR", str(tmp_path_factory.mktemp("pip")))  # no stale wheels
+        yield
+
+
+def copy_source(folder):
+    """The working tree, with nothing built in it."""
+    built = ".*", "build", "dist", "*.egg-info", "*.so", "__pycache__"
+    return shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(*built))
+
+
+@pytest.fixture(scope="module")
+def dist(tmp_path_factory):
+    """`build` makes the sdist, and then the wheel from that."""
+    source = copy_source(tmp_path_factory.mktemp("dist"))
+    run(sys.executable, "-m", "build", "--no-isolation", cwd=source)
+    return source / "dist"
+
+
+@pytest.fixture
+def sdist(dist):
+    return next(dist.glob("*.tar.gz"))
+
+
+@pytest.fixture
+def wheel(dist):
+    return next(dist.glob("*.whl"))
+
+
+@pytest.mark.packages
+def test_the_packages_hold_nothing_generated_or_private(sdist, wheel):
+    with tarfile.open(sdist) as archive:
+        names = {member.name.partition("/")[2] for member in archive if member.isfile()}
+    assert {"tools/check", "tests/project/test_packages.py", "docs/embedding.md"} <= names
+    made = {name for name in names if not (ROOT / name).exists() and ".egg-info" not in name}
+    assert made == {"PKG-INFO", "setup.cfg"}
+    with zipfile.ZipFile(wheel) as archive:
+        names = {name for name in archive.namelist() if not re.search(r"\.so$|\.dist-info/", name)}
+    modules = {str(module.relative_to(ROOT / "kerdock")) for module in ROOT.glob("kerdock/**/*.py")}
+    assert names == {f"kerdock/{name}" for name in PUBLISHED | modules}
+
+
+@pytest.mark.packages
+def test_the_sdist_installs(sdist, tmp_path):
+    check_main_job(install(tmp_path, sdist), tmp_path)
+
+
+@pytest.mark.packages
+def test_a_git_url_installs(tmp_path):
+    source = copy_source(tmp_path)
+    settings = "user.name=test", "user.email=test@example.invalid", "commit.gpgsign=false"
+    git = "git", *(word for setting in settings for word in ("-c", setting))
+    for step in "init", "add --all", "commit --no-verify --message Source":
+        run(*git, *step.split(), cwd=source)
+    check_main_job(install(tmp_path, f"git+{source.as_uri()}"), tmp_path)
+
+
+@pytest.mark.packages
+def test_the_wheel_installs_and_the_example_compiles_against_it(wheel, tmp_path):
+    python = install(tmp_path, wheel)
+    check_main_job(python, tmp_path)
+    install(tmp_path, "Cython", "setuptools")
+    shipped = next(tmp_path.glob("env/lib/*/site-packages/kerdock/example"))
+    example = shutil.copytree(shipped, tmp_path / "example")
+    run(python, "setup.py", "build_ext", "--inplace", cwd=example)
+    assert "NaN" in run(python, "-c", EXAMPLE_JOB, cwd=example)
+
+
+@pytest.mark.packages
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="the oldest NumPy needs Python 3.11")
+def test_the_oldest_dependencies_do(wheel, tmp_path):
+    oldest = [requirement.replace(">=", "==") for requirement in PROJECT["dependencies"]]
+    python = install(tmp_path, wheel, *oldest, "pytest", "hypothesis", "scipy")
+    check_main_job(python, tmp_path)
+    tests = shutil.copytree(ROOT / "tests", tmp_path / "tests")
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    run(python, "-m", "pytest", "-qx", *(tests / name for name in WITH_OLDEST), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("arguments", [("-c", "import kerdock"), ("-m", "kerdock", "demo")])
+def test_an_unbuilt_checkout_says_what_to_do(tmp_path, arguments):
+    source = copy_source(tmp_path)
+    # -S hides site-packages, where an editable install would supply the compiled modules.
+    command = sys.executable, "-S", *arguments
+    result = subprocess.run(command, cwd=source, capture_output=True, text=True)
+    assert result.returncode == 1
+    assert re.search(r"not built.*`pip install -e \.`", result.stderr.splitlines()[-1])

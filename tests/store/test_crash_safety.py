@@ -1,0 +1,367 @@
+"""Whatever stops a writer, the path holds the old store whole, the new one whole, or none."""
+
+import errno
+import functools
+import itertools
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from store_helpers import (
+    FORK,
+    PausingMatrix,
+    assert_answers,
+    exit_code,
+    files_of,
+    listed_files,
+    unit_rows,
+)
+
+import kerdock
+from kerdock._machine import system
+
+OLD, NEW = unit_rows(20, 16, seed=1), unit_rows(30, 16, seed=2)
+STEPS = [
+    *[(os, name) for name in ("mkdir", "open", "pwrite", "replace", "rename", "unlink", "rmdir")],
+    (system, "reserve"),
+    (system, "sync"),
+]
+STATES = {
+    "create": (None, NEW),
+    "overwrite": (OLD, NEW),
+    "append": (OLD, np.vstack([OLD, NEW])),
+}
+DIED = 77
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "store"
+
+
+@pytest.fixture
+def no_waiting(monkeypatch):
+    """Only a loss of power can tell a real sync from none, and thousands of them take long."""
+    monkeypatch.setattr(system, "sync", lambda descriptor: None)
+
+
+@functools.cache
+def old_files():
+    with tempfile.TemporaryDirectory() as folder:
+        kerdock.build(OLD, folder, rank=0, overwrite=True)
+        return files_of(Path(folder))
+
+
+def prepare(change, store):
+    shutil.rmtree(store, ignore_errors=True)
+    if change != "create":
+        store.mkdir()
+        for name, content in old_files().items():
+            (store / name).write_bytes(content)
+
+
+def perform(change, store, rows=NEW):
+    if change == "append":
+        return kerdock.append(store, rows)
+    return kerdock.build(rows, store, rank=0, workers=2, overwrite=change == "overwrite")
+
+
+def wrap_steps(patch, around):
+    for module, name in STEPS:
+        real = getattr(module, name)
+        patch.setattr(module, name, lambda *args, name=name, real=real: around(name, real, *args))
+
+
+def perform_until(change, store, last, failure):
+    """Fail step number `last`. Returns the name of that step, or None if there are fewer."""
+    count, failed = itertools.count(), []
+
+    def around(name, real, *args):
+        if next(count) != last:
+            return real(*args)
+        failed.append(name)
+        if failure == "exit":
+            os._exit(DIED)
+        if failure == "error":
+            raise OSError(errno.EIO, "injected")
+        if name != "open":  # whose descriptor would leak
+            with suppress(OSError):
+                real(*args)
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        wrap_steps(patch, around)
+        try:
+            perform(change, store)
+        except (OSError, KeyboardInterrupt, kerdock.StoreError):
+            assert failed
+        else:
+            patch.undo()
+            assert state_of(change, store) == "new"
+    return failed[0] if failed else None
+
+
+def state_of(change, store):
+    """Whether the path holds the old or the new store, having checked that it is whole."""
+    old, new = STATES[change]
+    if old is None and not store.exists():
+        return "old"
+    with kerdock.open(store) as sketch:
+        sketch.verify()
+        state = "new" if sketch.shape == new.shape else "old"
+        assert_answers(sketch, new if state == "new" else old)
+    return state
+
+
+def assert_tidy(store):
+    assert os.listdir(store.parent) == [store.name] * store.exists()
+    assert not store.exists() or set(os.listdir(store)) == listed_files(store)
+
+
+@pytest.mark.parametrize("failure", ["error", "interrupt", "exit"])
+@pytest.mark.parametrize("change", STATES)
+def test_failing_every_step_in_turn(change, failure, store, no_waiting):
+    states = []
+    for last in itertools.count():
+        prepare(change, store)
+        if failure == "exit":
+            code = exit_code(perform_until, change, store, last, failure)
+            assert code in (0, DIED)
+            failed = code == DIED
+        else:
+            failed = perform_until(change, store, last, failure)
+        if not failed:
+            break
+        states.append(state_of(change, store))
+        if states[-1] == "old" and failed in ("pwrite", "reserve", "sync", "replace", "rename"):
+            assert_tidy(store)
+        perform(change if states[-1] == "old" else "overwrite", store)
+        assert_tidy(store)
+    assert states.count("old") > 25
+    assert states[-1] == "new"
+
+
+@pytest.mark.parametrize("change", STATES)
+def test_a_failed_sync_or_write_is_never_passed_over(change, store, no_waiting, monkeypatch):
+    for module, name in [(os, "pwrite"), (system, "sync")]:
+        for last in itertools.count():
+            prepare(change, store)
+            count, real = itertools.count(), getattr(module, name)
+
+            def step(*args, count=count, real=real, last=last):
+                if next(count) == last:
+                    raise OSError(errno.ENOSPC, "injected")
+                return real(*args)
+
+            with monkeypatch.context() as patch:
+                patch.setattr(module, name, step)
+                try:
+                    perform(change, store)
+                except OSError as error:
+                    assert error.errno == errno.ENOSPC
+                    continue
+            # The last sync of an overwrite only clears the way for removing the old files.
+            assert next(count) <= last + (change == "overwrite" and name == "sync")
+            break
+
+
+def test_short_writes_are_completed(tmp_path, monkeypatch):
+    perform("create", tmp_path / "whole")
+    pwrite = os.pwrite
+    monkeypatch.setattr(os, "pwrite", lambda file, data, at: pwrite(file, data[:3], at))
+    perform("create", tmp_path / "pieces")
+    assert files_of(tmp_path / "pieces") == files_of(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("change", ["overwrite", "append"])
+def test_a_manifest_that_cannot_be_read_back_loses_no_file(change, store, monkeypatch):
+    prepare(change, store)
+    real_open, real_replace = os.open, os.replace
+
+    def unreadable(path, *args):
+        if Path(path).name == "manifest.json":
+            raise OSError(errno.EIO, "injected")
+        return real_open(path, *args)
+
+    def replace(*args):
+        real_replace(*args)
+        monkeypatch.setattr(os, "open", unreadable)
+
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(kerdock.StoreError, match="injected"):
+        perform(change, store)
+    monkeypatch.undo()
+    assert state_of(change, store) == "new"
+
+
+@pytest.mark.parametrize("change", STATES)
+def test_the_order_of_syncs(change, store, monkeypatch):
+    prepare(change, store)
+    old = {path.stat().st_ino for path in store.glob("*.npy")}
+    events = []
+
+    def around(name, real, target, *args):
+        if name in ("pwrite", "reserve", "sync", "replace", "rename", "unlink"):
+            events.append((name, os.stat(target).st_ino))
+        return real(target, *args)
+
+    wrap_steps(monkeypatch, around)
+    perform(change, store)
+    monkeypatch.undo()
+
+    folder = store.stat().st_ino
+    switch = events.index(("replace", (store / "manifest.json").stat().st_ino))
+    assert events[switch - 1] == events[switch + 1] == ("sync", folder)
+    new = {path.stat().st_ino for path in store.iterdir()} - old
+    assert len(new) >= 4
+    for file in new:
+        assert [name for name, inode in events[:switch] if inode == file][-1] == "sync"
+    assert not {"pwrite", "reserve"} & {name for name, _ in events[switch:]}
+    assert not old & {inode for _, inode in events[: switch + 2]}
+    if change == "create":
+        parent = store.parent.stat().st_ino
+        assert events[switch + 2 : switch + 4] == [("rename", folder), ("sync", parent)]
+
+
+def perform_and_hang(change, store, reading):
+    perform(change, store, PausingMatrix(NEW, lambda: (reading.send(None), signal.pause())))
+
+
+@pytest.mark.parametrize("change", STATES)
+def test_a_writer_excludes_other_builds_until_it_is_killed(change, store):
+    prepare(change, store)
+    heard, reading = FORK.Pipe(duplex=False)
+    child = FORK.Process(target=perform_and_hang, args=(change, store, reading))
+    child.start()
+    try:
+        assert heard.poll(60)
+        with pytest.raises(FileExistsError, match="another build or append"):
+            perform("overwrite", store)
+    finally:
+        child.kill()
+        child.join()
+    assert child.exitcode == -signal.SIGKILL
+    assert state_of(change, store) == "old"
+    with pytest.raises(AssertionError):
+        assert_tidy(store)
+    perform(change, store)
+    assert state_of(change, store) == "new"
+    assert_tidy(store)
+
+
+def test_the_remains_of_a_build_make_room_before_the_next_one_needs_it(store):
+    store.mkdir()
+    assert (
+        exit_code(perform, "overwrite", store, PausingMatrix(NEW, lambda: os._exit(DIED))) == DIED
+    )
+    (remains,) = store.glob("*.npy")
+    seen = []
+    perform("overwrite", store, PausingMatrix(NEW, lambda: seen.extend(store.glob("*.npy"))))
+    assert seen == [remains]  # the name is free again, and taken by the new rows
+
+
+LONG_BUILD = """
+import os, signal, sys
+import numpy as np
+import kerdock
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+write_table, calls = kerdock._offline.packing.write_table, []
+
+def interrupted(*args):
+    calls.append(write_table(*args))
+    if len(calls) == 4:  # of over a hundred, and with a strip on its way to the disk
+        os.kill(os.getpid(), signal.SIGINT)
+
+kerdock._offline.packing.write_table = interrupted
+A = np.broadcast_to(np.ones(256, np.int8), (20_000, 256))
+try:
+    kerdock.build(A, sys.argv[1], bases=16, rank=0, memory=2**21, workers=2, overwrite=True)
+except KeyboardInterrupt:
+    print(len(calls))
+"""
+
+
+@pytest.mark.parametrize("change", ["create", "overwrite"])
+def test_ctrl_c_stops_a_build_and_cleans_up(change, store):
+    prepare(change, store)
+    command = [sys.executable, "-c", LONG_BUILD, store]
+    assert int(subprocess.check_output(command, timeout=120)) <= 5
+    assert state_of(change, store) == "old"
+    assert_tidy(store)
+
+
+def test_racing_builds_do_not_mix(store, no_waiting):
+    matrices = [unit_rows(20 + number, 16, seed=number) for number in range(4)]
+
+    def contend(A):
+        wins = 0
+        while wins < 5:
+            try:
+                assert_answers(kerdock.build(A, store, rank=0, overwrite=True), A)
+                wins += 1
+            except FileExistsError as error:
+                assert "another build" in str(error)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(contend, matrices))
+    sketch = kerdock.open(store)
+    sketch.verify()
+    assert_answers(sketch, matrices[sketch.shape[0] - 20])
+    assert_tidy(store)
+
+
+def test_a_build_that_loses_the_race_by_a_moment_tries_again(store, monkeypatch):
+    def finished_meanwhile(folder, *mode):
+        monkeypatch.undo()
+        kerdock.build(unit_rows(20, 16), store)
+        raise FileExistsError(folder)
+
+    monkeypatch.setattr(os, "mkdir", finished_meanwhile)
+    A = unit_rows(30, 16, seed=1)
+    assert_answers(kerdock.build(A, store, overwrite=True), A)
+    assert_tidy(store)
+
+
+def test_readers_answer_at_every_step_of_an_overwrite(store, monkeypatch, no_waiting):
+    old, new = unit_rows(seed=1), unit_rows(1400, seed=2)
+    reader, unused = kerdock.build(old, store), kerdock.open(store)
+    seen = set()
+
+    def around(name, real, *args):
+        if name != "open":
+            assert_answers(reader, old)
+            latecomer = kerdock.open(store)
+            assert_answers(latecomer, old if latecomer.shape == old.shape else new)
+            seen.add(latecomer.shape)
+        return real(*args)
+
+    wrap_steps(monkeypatch, around)
+    kerdock.build(new, store, workers=1, overwrite=True)
+    monkeypatch.undo()
+    assert seen == {old.shape, new.shape}
+    for sketch in (reader, unused):
+        assert_answers(sketch, old)
+        sketch.verify()
+
+
+def test_an_overwrite_in_the_middle_of_opening(store, monkeypatch):
+    prepare("overwrite", store)
+    real_open = os.open
+
+    def overtaken(path, *args):
+        if Path(path).name.endswith("-table.npy"):
+            monkeypatch.undo()
+            perform("overwrite", store)
+        return real_open(path, *args)
+
+    monkeypatch.setattr(os, "open", overtaken)
+    assert_answers(kerdock.open(store), NEW)

@@ -1,0 +1,102 @@
+"""The format is as documented, and the stores of earlier releases still answer."""
+
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pytest
+from format_reader import Store
+from store_helpers import unit_rows
+
+import kerdock
+
+FIXTURES = Path(__file__).parents[1] / "stores"
+DTYPES = ["int4", "int8", "float32", "float64"]
+
+
+def assert_as_documented(folder):
+    store, sketch = Store(folder), kerdock.open(folder)
+    vectors = store.vectors()
+    for row in (0, len(vectors) // 3, len(vectors) - 1):
+        np.testing.assert_allclose(sketch.design_vector(row), vectors[row], atol=1e-5)
+    for shard in store.shards:
+        rows = shard["rows"].astype(np.float64)
+        parts = [(store.table(shard), vectors)]
+        if store.design["rank"]:
+            parts.append((store.low(shard), store.design["directions"]))
+        for (decoded, code_size), factors in parts:
+            assert (abs(decoded - factors @ rows.T) <= 0.501 * code_size + 1e-5).all()
+        if "bits" in shard:
+            bits, m = np.unpackbits(shard["bits"], axis=1, bitorder="little"), shard["m"]
+            assert ((1 - 2.0 * bits[:, :m]) * store.rotated_rows(shard) > -1e-6).all()
+            assert not bits[:, m:].any()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [
+        (3, {"bases": "all"}),
+        (8, {"bases": "all", "rotate": False}),
+        (50, {"bases": 11, "rank": 3}),
+        (130, {"bases": 2, "rank": 0}),
+    ],
+)
+def test_another_reader_decodes_new_stores(n, options, dtype, tmp_path):
+    A = unit_rows(60, n) * np.linspace(0, 3, 60, dtype=np.float32)[:, None]
+    np.save(tmp_path / "A.npy", A[:41])
+    kerdock.build(tmp_path / "A.npy", tmp_path / "store", dtype=dtype, copy=False, **options)
+    kerdock.append(tmp_path / "store", A[41:])
+    assert_as_documented(tmp_path / "store")
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("m", "n", "kind", "options"),
+    [
+        (7, 8, np.float32, {"bases": "all"}),
+        (131, 140, np.float32, {"bases": 11, "rank": 0, "memory": 2**16}),
+        (131, 140, np.float32, {"rank": 3, "workers": 3}),
+        (256, 256, np.float64, {"memory": 2**16}),
+        (200, 256, np.float16, {}),
+    ],
+)
+def test_another_reader_decodes_the_bit_table(m, n, kind, options, dtype, tmp_path):
+    A, store = oracle.orthonormal_rows(m, n, dtype=kind), tmp_path / "store"
+    kerdock.build(A, store, dtype=dtype, **options)
+    kerdock.append(store, A[:1])
+    assert ["bits" in shard for shard in Store(store).shards] == [True, False]
+    assert_as_documented(store)
+
+
+@pytest.mark.parametrize("name", [*DTYPES, "orthonormal"])
+def test_another_reader_decodes_the_fixtures(name):
+    assert_as_documented(FIXTURES / name)
+
+
+@pytest.mark.parametrize("name", [*DTYPES, "orthonormal"])
+def test_fixtures_open_verify_and_answer(name):
+    sketch = kerdock.open(FIXTURES / name)
+    with np.load(FIXTURES / f"{name}.npz") as file:
+        answers = dict(file)
+    sketch.verify()
+    last = sketch.design_vector(len(sketch.table) - 1)
+    np.testing.assert_allclose(last, answers["last_design_vector"], atol=1e-5)
+
+    # Greedy may skip so small a table. This many samples leave little but its rounding.
+    sampler = kerdock.MedianOfMeans(2, 200_000, 1, oversample=2, seed=0)
+    estimators = [sampler] if name == "float32" else [sampler, None]
+    for x, product in zip(answers["x"], answers["products"], strict=True):
+        error = sketch.estimate(x, sampler) - product
+        assert abs(error).max() < (0.2 if name in ("int4", "orthonormal") else 0.05)
+        for estimator in estimators:
+            hits = sketch.apply(x, answers["eps"], estimator=estimator)
+            assert hits.indices.tolist() == np.flatnonzero(abs(product) >= answers["eps"]).tolist()
+            np.testing.assert_allclose(hits.values, product[hits.indices], rtol=1e-5)
+            assert estimator is None or not hits.stats.dense
+
+
+def test_the_orthonormal_fixture_is_still_peeled():
+    with np.load(FIXTURES / "orthonormal.npz") as file:
+        batch = kerdock.open(FIXTURES / "orthonormal").apply(file["x"], 1e-3)
+    assert all(hits.stats.certified and hits.stats.matrix_rows < 8 for hits in batch)
