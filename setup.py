@@ -8,10 +8,10 @@ from setuptools.command.build_ext import build_ext
 SOURCES = [*glob("kerdock/*.pyx"), *glob("kerdock/_*/*.pyx")]
 C_SOURCES = {
     "loops": sorted(glob("kerdock/_machine/simd/*.c")),
-    "system": ["kerdock/_machine/pool.c"],
+    "native": ["kerdock/_machine/pool.c"],
 }
 # These have no loop that a query waits for, and at -O1 they compile in half the time.
-GLUE = {"design", "engine", "system"}
+GLUE = {"design", "engine", "native"}
 # CFLAGS may ask for a quick build. The -O2 that many systems put there would only slow queries.
 QUICK = {"-O0", "-O1", "-Og"} & set(os.environ.get("CFLAGS", "").split())
 

@@ -15,7 +15,7 @@ from libc.stdint cimport uint32_t
 from libc.string cimport memset, strcmp
 
 from kerdock._machine.loops cimport INT8, loops
-from kerdock._machine.system cimport address
+from kerdock._machine.native cimport address
 
 import numpy as np
 
@@ -313,7 +313,10 @@ cdef void median_of_means(const Bases* bases, const float* x, int64_t m, int64_t
     Only the batches' means are kept, and the estimate takes the place of the first.
     """
     cdef float* means = samples.means
-    cdef uint64_t state = next_random(&seed)  # or seeds one step apart would share their draws
+    # The word "kerdock!" keeps these draws apart from a user's own SplitMix64 of that seed, and one
+    # step of mixing from those of other seeds.
+    seed ^= 0x6B6572646F636B21ULL
+    cdef uint64_t state = next_random(&seed)
     cdef int64_t i, k
     memset(means, 0, batches * m * sizeof(float))
     for k in range(batches):

@@ -53,6 +53,11 @@ class Source(ABC):
         self._itemsize = max(dtype.itemsize, KINDS[self.kind].itemsize)
 
     @property
+    def view(self) -> NDArray[Any] | None:
+        """The rows in the caller's memory, if they lie there just as a store would keep them."""
+        return None
+
+    @property
     def file(self) -> tuple[Path, int] | None:
         """The file and offset of row 0, if the rows lie there just as a store would keep them."""
         return None
@@ -106,11 +111,15 @@ class ArraySource(Source):
         self._array = array
 
     @property
+    def view(self) -> NDArray[Any] | None:
+        array, dtype = self._array, KINDS[self.kind]
+        if array.dtype not in (dtype, BFLOAT16) or not array.flags.c_contiguous:
+            return None
+        return view if (view := array.view(dtype)).flags.aligned else None
+
+    @property
     def file(self) -> tuple[Path, int] | None:
-        array = self._array
-        as_stored = array.dtype in (KINDS[self.kind], BFLOAT16) and array.flags.c_contiguous
-        place = locate(array) if as_stored else None
-        return place if place and place[1] % array.itemsize == 0 else None
+        return None if self.view is None else locate(self._array)
 
     def _blocks(self, memory: int) -> Iterator[Tile]:
         m, n = self.shape

@@ -1,7 +1,7 @@
 """The processor and the operating system.
 
-`loops` holds the innermost loops, with one C file in simd/ for each instruction set. `system` holds
-every call that differs between systems, and a pool of threads that survives `fork`.
+`loops` holds the innermost loops, with one C file in simd/ for each instruction set. `native` gives
+compiled code its threads and memory. `system` holds every call that differs between systems.
 """
 
 from . import loops, system

@@ -1,10 +1,10 @@
 """What counts as numbers, and as a valid argument.
 
 `kinds` lists the types in which rows are stored, and converts any container to them. `checks` turns
-a bad argument into an error that names it.
+a bad argument into an error that names it. `streams` seeds every random draw.
 """
 
-from . import checks
+from . import checks, streams
 from .kinds import (
     BFLOAT16,
     KINDS,
@@ -29,5 +29,6 @@ __all__ = [
     "is_sparse",
     "is_tensor",
     "kind_of",
+    "streams",
     "widen_bfloat16",
 ]

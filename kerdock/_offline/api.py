@@ -46,7 +46,8 @@ def build(
     rank : the number of directions that are computed rather than estimated; None picks what pays
     bias : m numbers to add to Ax
     queries : sample queries as rows, in any form that A may have; they help to choose those
-    copy : False serves the rows from A's own row-major file, and notices if that changes
+    copy : False serves the rows from A's own row-major file, and notices if that changes.
+        With no `path` it may also use an array in memory, which must then never change.
     seed : for the rotation, the bases and the rounding
     workers : threads; None is every core, and a negative number counts back from there
     memory : the working memory in bytes; None is 512 MiB
@@ -69,10 +70,11 @@ def build(
     progress = None if progress is None else checks.flag(progress, "progress")
     resources = Resources(checks.thread_count(workers), options.memory, progress)
     overwrite = checks.flag(overwrite, "overwrite")
-    if not checks.flag(copy, "copy") and source.file is None:
+    in_place = source.file or (path is None and source.view is not None)
+    if not checks.flag(copy, "copy") and not in_place:
         raise ValueError(
-            "copy=False needs A in a file of its own, row after row and little-endian: "
-            "a .npy path or an np.memmap. This A has to be copied"
+            "copy=False needs A row after row and little-endian: in a file of its own, as a .npy "
+            "path or an np.memmap, or with no path in a C-ordered array. This A has to be copied"
         )
 
     def fill(writer: ShardWriter) -> Design:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._numbers import floats_of
+from .._numbers import floats_of, streams
 from .._store import TABLE_BITS, Geometry
 
 Matrix = NDArray[Any]
@@ -131,7 +131,7 @@ def find_directions(
     if rank == 0:
         return {}
     # With barely more rows than directions, the sample would have nothing left to measure.
-    rng, least = np.random.default_rng([seed, 1]), max(16, 4 * (rank or 0))
+    rng, least = streams.generator(seed, "directions"), max(16, 4 * (rank or 0))
     count = sample_size(geometry.n, memory)
     sample, peaks = _sample(rows, kind, max(least, count // 2), rng)
     sample *= (peaks / peaks.max()).astype(np.float32)[:, None]

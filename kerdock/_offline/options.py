@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .._inputs import as_source
 from .._machine import system
-from .._numbers import KINDS, checks, floats_of
+from .._numbers import KINDS, checks, floats_of, streams
 from .._store import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from .lowrank import find_directions, sample_size
 
@@ -80,7 +80,7 @@ def _sampled_queries(queries: Any, n: int, seed: int, memory: int) -> tuple[NDAr
             return queries, 0
     source = as_source(queries, "queries")
     checks.require_query_shape(source.shape, n, "queries")
-    total, rng = source.shape[0], np.random.default_rng([seed, 3])
+    total, rng = source.shape[0], streams.generator(seed, "queries")
     picks = np.sort(rng.choice(total, min(total, sample_size(n, memory)), replace=False))
     sample = np.empty((len(picks), n))
     for row, column, tile in source.tiles(memory // 4):  # a tile may grow eightfold as float64

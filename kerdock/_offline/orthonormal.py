@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._numbers import floats_of
+from .._numbers import floats_of, streams
 
 MAX_DEFECT = 0.02
 
@@ -37,7 +37,7 @@ def measure(rows: NDArray[Any], kind: str, seed: int, memory: int) -> tuple[floa
             yield run, floats_of(rows[run], kind, dtype)
 
     def defect(count: int) -> float:
-        probes = np.random.default_rng([seed, 2]).standard_normal((count, PROBES), dtype)
+        probes = streams.generator(seed, "probes").standard_normal((count, PROBES), dtype)
         image = sum(probes[run].T / dtype(norm) @ block for run, block in blocks(count))
         image = np.ascontiguousarray(np.transpose(image)) / dtype(norm)
         errors = (block @ image - probes[run] for run, block in blocks(count))

@@ -10,7 +10,7 @@ from kerdock._core cimport basis_signs, rotate, table_column
 from kerdock._machine.loops cimport (
     FLOAT32, FLOAT64, Kind, bits_of, inner_f32, inner_f64, kind_named, loops
 )
-from kerdock._machine.system cimport address, allocate, parallel
+from kerdock._machine.native cimport address, allocate, parallel
 from kerdock._search.design cimport DesignView, normalise, split
 from kerdock._search.types cimport Design
 

@@ -112,6 +112,9 @@ class ShardWriter:
 
     def place_rows(self, geometry: Geometry, copy: bool = True) -> NDArray[Any]:
         source, target = self._source, self._target
+        if not copy and source.file is None and (view := source.view) is not None:
+            target.arrays["rows"] = view
+            return view
         if not copy:
             self._origin, target.arrays["rows"] = origins.refer_to(source)
             return target.arrays["rows"]

@@ -6,7 +6,7 @@ from libc.string cimport memset
 
 from kerdock._core cimport Bases, basis_signs
 from kerdock._machine.loops cimport FLOAT32, inner_f64, kind_named, loops
-from kerdock._machine.system cimport address
+from kerdock._machine.native cimport address
 from kerdock._search.types cimport PURSUIT_BASES
 
 import numpy as np

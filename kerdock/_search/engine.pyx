@@ -10,7 +10,7 @@ from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memset, strcmp
 
 from kerdock._machine.loops cimport BFLOAT16, FLOAT16, FLOAT32, FLOAT64, INT8, bits_of, kind_named
-from kerdock._machine.system cimport Stamp, address, parallel
+from kerdock._machine.native cimport Stamp, address, parallel
 from kerdock._search.query cimport (
     close_query, copy_hits, estimate, open_query, products, run, set_estimator
 )

@@ -9,9 +9,11 @@ from libc.string cimport memcpy, memset
 from kerdock._core cimport Samples, median_of_means, rotate, select, sort
 from kerdock._search.greedy cimport greedy, in_range
 from kerdock._machine.loops cimport FLOAT32, INT4, MAX_WEIGHT, loops
-from kerdock._machine.system cimport allocate, unchanged
+from kerdock._machine.native cimport allocate, unchanged
 from kerdock._search.pursuit cimport decompose, pursue
-from kerdock._search.reading cimport best_candidates, compute, compute_all, look, shard_of, sum_picks
+from kerdock._search.reading cimport (
+    best_candidates, compute, compute_all, look, shard_of, sum_picks
+)
 from kerdock._search.types cimport (
     BAD_ARGUMENT, BAD_EPS, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED, Design, Entry, Shard,
     dot_rounding

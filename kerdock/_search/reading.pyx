@@ -11,7 +11,7 @@ from libc.string cimport memset
 
 from kerdock._core cimport select
 from kerdock._machine.loops cimport INT4, INT8, SPAN, Kind, Picks, Scan, bits_of, inner_f64, loops
-from kerdock._machine.system cimport Probe, announce, parallel, stalls, start_probe
+from kerdock._machine.native cimport Probe, announce, parallel, stalls, start_probe
 from kerdock._search.types cimport Design, Entry
 
 cdef enum:

@@ -4,7 +4,7 @@ from libc.stdint cimport int8_t, int32_t, int64_t, uint64_t
 
 from kerdock._core cimport Bases, Entry
 from kerdock._machine.loops cimport DOT_CHUNK, Kind
-from kerdock._machine.system cimport Probe, Stamp
+from kerdock._machine.native cimport Probe, Stamp
 
 cdef enum:
     PURSUIT_BASES = 8  # Greedy uses no more than the first so many

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import MAX_DIMENSION, fwht_in_place, sign_vectors
+from .._numbers import streams
 
 Layout = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 
@@ -103,7 +104,7 @@ class Design:
     def draw(
         cls, geometry: Geometry, low_rank: dict[str, NDArray[Any]], sample_queries: int, seed: int
     ) -> "Design":
-        rng = np.random.default_rng([seed, 0])
+        rng = streams.generator(seed, "design")
         layout, available = geometry.layout(), kerdock_dimension(geometry.n) // 2
         rotation = rng.choice(np.array([-1, 1], np.int8), (3, geometry.d))
         if geometry.whole:

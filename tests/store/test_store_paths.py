@@ -3,6 +3,7 @@
 import os
 import pickle
 import shutil
+import weakref
 
 import numpy as np
 import pytest
@@ -157,10 +158,23 @@ def test_rows_in_the_middle_of_a_file(rows, tmp_path):
     assert_answers(kerdock.open(tmp_path / "part"), A[100:1400])
 
 
-def test_rows_without_a_file_of_their_own_are_refused(rows):
-    for matrix in (A, np.load(rows, mmap_mode="r").T, PausingMatrix(A, pytest.fail)):
+def test_rows_that_cannot_be_used_in_place_are_refused(rows, tmp_path):
+    for matrix in (A[::2], np.load(rows, mmap_mode="r").T, PausingMatrix(A, pytest.fail)):
         with pytest.raises(ValueError, match="copy=False needs"):
             kerdock.build(matrix, copy=False)
+    with pytest.raises(ValueError, match="copy=False needs"):
+        kerdock.build(A, tmp_path / "elsewhere", copy=False)
+
+
+def test_an_array_in_memory_is_used_in_place_and_kept_alive():
+    array = A.copy()
+    sketch, alive = kerdock.build(array, copy=False), weakref.ref(array)
+    assert np.shares_memory(sketch._shards[0].rows, array) and array.flags.writeable
+    del array
+    assert_answers(sketch, A)
+    assert_answers(pickle.loads(pickle.dumps(sketch)), A)
+    sketch.close()
+    assert alive() is None
 
 
 @pytest.mark.parametrize("change", CHANGES)

@@ -1,7 +1,5 @@
-"""Every call that differs between operating systems, each with its fallback."""
+"""What compiled code needs of the system: threads, memory, and mapped files."""
 
-import errno
-import fcntl
 import os
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_FillInfo, PyBuffer_Release, PyObject_GetBuffer
@@ -127,71 +125,12 @@ cdef class Mapping:
             munmap(self.address, self.size)
 
 
-def cpu_count():
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def memory_size():
-    return os.sysconf("SC_PHYS_PAGES") * PAGE
-
-
 def prefetch(uintptr_t start, int64_t size):
     """Start reading the pages at this address, if they are mapped from a file."""
     announce(<const char*>start, size)
-
-
-def mapped_file(start):
-    """The path, as bytes, of the file that is mapped at this address; None except on Linux."""
-    if os.path.exists("/proc/self/maps"):
-        with open("/proc/self/maps", "rb") as maps:
-            for line in maps:
-                fields = line.removesuffix(b"\n").split(maxsplit=5)
-                low, high = fields[0].split(b"-")
-                if int(low, 16) <= start < int(high, 16):
-                    return fields[len(fields) - 1]
-    return None
-
-
-def reserve(descriptor, size):
-    """Size a file and claim its disk space. Without fallocate, a later write finds a full disk."""
-    if hasattr(os, "posix_fallocate"):
-        try:
-            return os.posix_fallocate(descriptor, 0, size)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
-                raise
-    os.ftruncate(descriptor, size)
 
 
 def start_sync(int descriptor, int64_t start, int64_t size):
     """On Linux, send this part of a file to the disk. A hint: `sync` reports any failure."""
     with nogil:
         kd_write_back(descriptor, start, size)
-
-
-def sync(descriptor):
-    """Wait until a file or a folder is on the disk itself; macOS needs more than fsync for that."""
-    os.fsync(descriptor)
-    if hasattr(fcntl, "F_FULLFSYNC"):
-        try:
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-                raise
-
-
-def lock(descriptor, wait):
-    """Lock a file until `unlock` or the end of the process; False if another holds it."""
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except BlockingIOError:
-        return False
-    return True
-
-
-def unlock(descriptor):
-    """Closing would not do: a child forked in the meantime shares the lock."""
-    fcntl.flock(descriptor, fcntl.LOCK_UN)
