@@ -1,4 +1,4 @@
-"""What counts as real numbers, and how any container of them becomes a NumPy array.
+"""What counts as numbers, and how any container of them becomes a NumPy array.
 
 SciPy and torch are looked up in ``sys.modules`` and never imported: whoever holds one of
 their objects has imported them already.
@@ -24,6 +24,8 @@ KINDS: dict[str, np.dtype[Any]] = {
     "uint32": np.dtype("<u4"),
     "int64": np.dtype("<i8"),
     "uint64": np.dtype("<u8"),
+    "complex64": np.dtype("<c8"),
+    "complex128": np.dtype("<c16"),
 }
 
 #: NumPy has no bfloat16, so a record of one field tells its bits from true integers.
@@ -31,23 +33,20 @@ BFLOAT16 = np.dtype([("bfloat16", "<u2")])
 
 
 def kind_of(dtype: np.dtype[Any], name: str) -> str:
-    """The key of `KINDS` that holds values of `dtype`; TypeError unless they are real numbers."""
+    """The key of `KINDS` that holds values of `dtype`; TypeError unless they are numbers."""
     if dtype.kind in "iuf" and dtype.type.__module__ == "numpy":
         return dtype.name if dtype.itemsize <= 8 else "float64"
     if dtype.kind == "b":
         return "uint8"
     if dtype == BFLOAT16 or dtype.name == "bfloat16":
         return "bfloat16"
-    if "complex" in dtype.name:
-        raise TypeError(
-            f"{name} is complex ({dtype}), but only real numbers are supported; "
-            "pass its real and imaginary parts as separate real numbers"
-        )
+    if dtype.kind == "c" or "complex" in dtype.name:
+        return "complex64" if dtype.itemsize <= 8 else "complex128"
     if dtype.type.__module__.startswith("ml_dtypes"):
         return "float32"
     held = {"O": "Python objects", "S": "strings", "U": "strings", "T": "strings"}
     raise TypeError(
-        f"{name} must hold real numbers, not {held.get(dtype.kind, 'other data')} "
+        f"{name} must hold real numbers or complex ones, not {held.get(dtype.kind, 'other data')} "
         f"(dtype {dtype}); convert it to a float type first"
     )
 
@@ -63,7 +62,7 @@ def is_tensor(value: object) -> bool:
 
 
 def as_array(value: Any, name: str) -> NDArray[Any]:
-    """`value` as a plain ndarray of real numbers in their own type; a view where possible."""
+    """`value` as a plain ndarray of numbers in their own type; a view where possible."""
     if is_tensor(value):
         value = _from_tensor(value, name)
     elif is_sparse(value):
@@ -87,12 +86,12 @@ def _from_tensor(tensor: Any, name: str) -> Any:
     torch = sys.modules["torch"]
     if tensor.device.type != "cpu":
         raise TypeError(f"{name} is a tensor on {tensor.device}; move it with .cpu() first")
-    if tensor.is_complex():
-        return np.empty(0, np.complex64)  # to be refused like any other complex array
     tensor = tensor.detach()
     if tensor.is_quantized:
         tensor = tensor.dequantize()
     tensor = tensor.to_dense().resolve_neg()
+    if tensor.is_complex():
+        return (tensor.cfloat() if tensor.element_size() < 8 else tensor).resolve_conj().numpy()
     if tensor.dtype == torch.bfloat16:
         return tensor.view(torch.int16).numpy().view(BFLOAT16)
     if tensor.is_floating_point() and tensor.element_size() == 1:
@@ -118,20 +117,21 @@ def cast_into(out: NDArray[Any], values: NDArray[Any], name: str) -> None:
         raise ValueError(f"{name} has values beyond the range of float64; scale it down") from None
 
 
-def as_floats(value: Any, name: str) -> NDArray[Any]:
+def as_numbers(value: Any, name: str) -> NDArray[Any]:
     """`value` as a C-contiguous, aligned, native array of the same shape.
 
-    It is float32 if `value` is float32 or a narrower float, else float64, and is copied only
-    if it has to be. NaN and infinity pass.
+    It is float32 if `value` is float32 or a narrower float, else float64, or the complex type of
+    that precision. It is copied only if it has to be. NaN and infinity pass.
     """
     # Every query comes through here, so the usual one must cost next to nothing.
-    if type(value) is np.ndarray and value.dtype.char in "fd" and value.dtype.byteorder == "=":
+    if type(value) is np.ndarray and value.dtype.char in "fdFD" and value.dtype.byteorder == "=":
         flags = value.flags
         if flags.c_contiguous and flags.aligned:
             return value
     array = widen_bfloat16(as_array(value, name))
-    narrow = kind_of(array.dtype, name) in ("float16", "float32")
-    dtype = np.float32 if narrow else np.float64
+    kind = kind_of(array.dtype, name)
+    floats = np.float32 if kind in ("float16", "float32") else np.float64
+    dtype = np.dtype(kind if kind.startswith("complex") else floats)
     if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
         return array.view(dtype)  # an explicit byte order, though it is ours, has another format
     out = np.empty(array.shape, dtype)
@@ -139,8 +139,18 @@ def as_floats(value: Any, name: str) -> NDArray[Any]:
     return out
 
 
+def as_floats(value: Any, name: str) -> NDArray[Any]:
+    """`as_numbers`, for where complex ones make no sense."""
+    array = as_numbers(value, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, but is complex ({array.dtype})")
+    return array
+
+
 def floats_of(rows: NDArray[Any], kind: str, dtype: type[np.floating[Any]]) -> NDArray[Any]:
-    """Stored rows as numbers that NumPy can compute with."""
+    """Stored rows as reals that NumPy can compute with. A complex entry gives two, side by side."""
+    if rows.dtype.kind == "c":
+        rows = np.ascontiguousarray(rows).view(rows.real.dtype)
     if kind == "bfloat16":
         rows = (rows.astype(np.uint32) << 16).view(np.float32)
     return np.asarray(rows, dtype)

@@ -283,7 +283,6 @@ def test_bad_builds_are_refused_before_any_block_is_read(client, store, monkeypa
         (unreadable, {"bias": BIAS[1:]}, ValueError, "bias"),
         (unreadable, {"client": "127.0.0.1"}, TypeError, "Client"),
         (unreadable[0], {}, ValueError, "2-D"),
-        (unreadable * 1j, {}, TypeError, "complex"),
     ]:
         with pytest.raises(error, match=message):
             on_dask.build(matrix, store, **options)

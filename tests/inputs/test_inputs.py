@@ -240,10 +240,6 @@ def last_masked(a):
 
 
 REFUSED = {
-    "complex": (lambda a: a.astype(np.complex64), TypeError, "complex"),
-    "complex list": (lambda a: (a + 0j).tolist(), TypeError, "complex"),
-    "complex tensor": (lambda a: torch_tensor(a, "complex64").conj(), TypeError, "complex"),
-    "complex sparse": (lambda a: sparse(a * 1j), TypeError, "complex"),
     "object": (lambda a: a.astype(object), TypeError, "objects"),
     "None": (lambda a: None, TypeError, "objects"),
     "strings": (lambda a: a.astype(str), TypeError, "strings"),
