@@ -11,7 +11,7 @@ C_SOURCES = {
     "native": ["kerdock/_machine/pool.c"],
 }
 # These have no loop that a query waits for, and at -O1 they compile in half the time.
-GLUE = {"design", "engine", "native"}
+GLUE = {"design", "engine", "index", "native", "workspace"}
 # CFLAGS may ask for a quick build. The -O2 that many systems put there would only slow queries.
 QUICK = {"-O0", "-O1", "-Og"} & set(os.environ.get("CFLAGS", "").split())
 

@@ -1,6 +1,8 @@
 from cython cimport floating
 from libc.stdint cimport int8_t, int32_t, int64_t, uint64_t
 
+from kerdock._machine.native cimport Watch
+
 cdef enum:
     MOST_BITS = 20  # of a position in a sign vector
     IDENTITY = -1  # among the numbers of the bases
@@ -13,7 +15,7 @@ cdef struct Bases:
 
 cdef struct Entry:
     double key  # entries rank by largest key, then by smallest index
-    double value
+    double value, imaginary
     int64_t index
 
 # The memory of median of means, and its way to the table, however that is stored.
@@ -26,6 +28,7 @@ cdef struct Samples:
     # mean += factor * (the sum of weight * table row, over the first `count`)
     void (*add)(Samples* samples, int64_t count, double factor, float* mean) noexcept nogil
     void* table
+    Watch* watch  # a batch may have 2^40 draws
 
 cdef void sign_vector(int8_t* out, int64_t d, int64_t basis, int64_t walsh) noexcept nogil
 cdef void rotate(const Bases* bases, floating* out, const floating* vector) noexcept nogil

@@ -15,7 +15,7 @@ from libc.stdint cimport uint32_t
 from libc.string cimport memset, strcmp
 
 from kerdock._machine.loops cimport INT8, loops
-from kerdock._machine.native cimport address
+from kerdock._machine.native cimport address, stopped
 
 import numpy as np
 
@@ -267,7 +267,7 @@ cdef float coefficient(const Bases* bases, const float* x, int64_t row,
     basis_signs(bases, signs, row // d, row % d)
     if bases.numbers[row // d] == IDENTITY:
         return sqrt(d) * signs[row % d] * x[row % d]
-    loops.dot_f32(&result, INT8, <const char**>&signs, 1, x, d)
+    loops.dot_f32(&result, 1, INT8, <const char**>&signs, 1, &x, 1, d)
     return result
 
 
@@ -276,6 +276,8 @@ cdef void sample_design(const Bases* bases, const float* x, int64_t batch_size, 
     """One batch from all rows of the whole design, as in the paper; d rows are read at a time."""
     cdef int64_t count = 0, j, row
     for j in range(batch_size):
+        if j % 16 == 0 and stopped(samples.watch):
+            return
         row = next_random(state) % <uint64_t>(bases.count * bases.d)
         samples.rows[count] = row
         samples.weights[count] = coefficient(bases, x, row, samples.signs)
@@ -291,12 +293,14 @@ cdef void sample_basis(const Bases* bases, int64_t position, const float* x, int
 
     A row drawn more than once is read once.
     """
-    cdef int64_t d = bases.d, count = 0, w, _
+    cdef int64_t d = bases.d, count = 0, w, j
     cdef int64_t* draws = samples.rows
     basis_signs(bases, samples.signs, position, 0)
     transform(samples.weights, x, samples.signs, d)
     memset(draws, 0, d * sizeof(int64_t))
-    for _ in range(batch_size):
+    for j in range(batch_size):
+        if j % 65536 == 0 and stopped(samples.watch):
+            return
         draws[next_random(state) & (d - 1)] += 1
     for w in range(d):
         if draws[w]:  # the lists never overtake the counts and coefficients that they replace
@@ -318,8 +322,10 @@ cdef void median_of_means(const Bases* bases, const float* x, int64_t m, int64_t
     seed ^= 0x6B6572646F636B21ULL
     cdef uint64_t state = next_random(&seed)
     cdef int64_t i, k
-    memset(means, 0, batches * m * sizeof(float))
     for k in range(batches):
+        if stopped(samples.watch):
+            return
+        memset(means + k * m, 0, m * sizeof(float))
         if bases.numbers[bases.count - 1] == IDENTITY:
             sample_design(bases, x, batch_size, &state, samples, means + k * m)
         else:
@@ -329,6 +335,8 @@ cdef void median_of_means(const Bases* bases, const float* x, int64_t m, int64_t
             means[i] = 0.5 * (means[i] + means[(batches - 1) * m + i])
         return
     for i in range(m):
+        if (batches > 1024 or i % 256 == 0) and stopped(samples.watch):
+            return
         for k in range(batches):
-            samples.ballots[k] = Entry(means[k * m + i], 0, k)
+            samples.ballots[k] = Entry(means[k * m + i], 0, 0, k)
         means[i] = median(samples.ballots, batches)

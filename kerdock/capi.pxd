@@ -3,7 +3,7 @@
 # Names, numbers and signatures here never change; later versions only add to them. Each function
 # that returns `int` returns a status. Only `acquire` needs the GIL.
 
-from libc.stdint cimport int8_t, int64_t, uint64_t
+from libc.stdint cimport int8_t, int64_t, uint8_t, uint64_t
 
 cdef extern from *:
     """
@@ -25,11 +25,19 @@ cdef enum:
     OUT_OF_RANGE = 7
     SOURCE_CHANGED = 8
     NO_MEMORY = 9
+    COMPLEX_ANSWER = 10
 
 # For `by`
 cdef enum:
     BY_MAGNITUDE = 0
     BY_VALUE = 1
+
+# For `x_type`
+cdef enum:
+    X_FLOAT32 = 0
+    X_FLOAT64 = 1
+    X_COMPLEX64 = 2
+    X_COMPLEX128 = 3
 
 # For `get_stat`
 cdef enum:
@@ -54,6 +62,11 @@ cdef int use_median_of_means(Scratch* scratch, int64_t sparsity, int64_t batch_s
                              int64_t batches, int64_t oversample, uint64_t seed) noexcept nogil
 cdef int use_workers(Scratch* scratch, int workers) noexcept nogil
 
+# `where` for the queries that follow: a byte for each of the m rows, or a list of indices. Either
+# replaces the other, and NULL allows all rows again. The array is not copied, and each query reads it.
+cdef int use_mask(Scratch* scratch, const uint8_t* mask, int64_t m) noexcept nogil
+cdef int use_rows(Scratch* scratch, const int64_t* rows, int64_t count) noexcept nogil
+
 # Sketch.apply and Sketch.topk. `eps_count` is 1 or m. `count` receives the number of hits. If that
 # is over `capacity`, the first `capacity` of them are written and the status is TOO_SMALL.
 cdef int apply_f32(Scratch* scratch, const float* x, int64_t n, const double* eps,
@@ -66,6 +79,16 @@ cdef int topk_f32(Scratch* scratch, const float* x, int64_t n, int64_t k, int by
                   double* values, int64_t capacity, int64_t* count) noexcept nogil
 cdef int topk_f64(Scratch* scratch, const double* x, int64_t n, int64_t k, int by, int64_t* indices,
                   double* values, int64_t capacity, int64_t* count) noexcept nogil
+
+# The same by magnitude, for any mix of real and complex. `n` counts x's entries, and `values` has
+# room for 2 * `capacity`: each real part, then its imaginary part.
+cdef int apply_complex(Scratch* scratch, const void* x, int x_type, int64_t n, const double* eps,
+                       int64_t eps_count, int64_t* indices, double* values, int64_t capacity,
+                       int64_t* count) noexcept nogil
+cdef int topk_complex(Scratch* scratch, const void* x, int x_type, int64_t n, int64_t k,
+                      int64_t* indices, double* values, int64_t capacity,
+                      int64_t* count) noexcept nogil
+
 cdef int get_stat(const Scratch* scratch, int which, int64_t* value) noexcept nogil
 
 # Building blocks, which need no sketch. `work` is `work_bytes` of the caller's memory, aligned as

@@ -7,11 +7,13 @@ from libc.stdlib cimport calloc, free
 
 from kerdock cimport _core
 from kerdock._core cimport Entry
+from kerdock._machine.loops cimport loops
 from kerdock._search cimport types
 from kerdock._search.engine cimport Engine
-from kerdock._machine.loops cimport loops
-from kerdock._search.query cimport close_query, copy_hits, open_query, run, set_estimator
-from kerdock._search.types cimport Estimator, Index, Query, Request
+from kerdock._search.query cimport answer, copy_hits
+from kerdock._search.state cimport Query
+from kerdock._search.types cimport Estimator, Index, Request, Where
+from kerdock._search.workspace cimport close_query, open_query, set_estimator
 
 from kerdock._online import MAX_COUNT as _MAX_COUNT, Greedy, Sketch
 
@@ -36,6 +38,15 @@ cdef struct Worker:
     Owner* owner
     int readiness  # OK, or why there is no estimator
     bint answered
+    Where where
+
+# Where a query's hits go. Each has `parts` values.
+cdef struct Room:
+    int64_t* indices
+    double* values
+    int parts
+    int64_t capacity
+    int64_t* count
 
 
 cdef inline bint usable(const void* pointer, size_t alignment) noexcept nogil:
@@ -67,7 +78,7 @@ cdef const char* message(int status) noexcept nogil:
     if status == BAD_ARGUMENT:
         return "a pointer is NULL or misaligned, or a number is outside its range"
     if status == BAD_LENGTH:
-        return "x needs length n, eps 1 or m, a transform a power of 2, a sign vector a power of 4"
+        return "x needs length n, eps 1 or m, a mask m, a transform 2^j, a sign vector 4^j"
     if status == NOT_FINITE:
         return "the input holds NaN or infinity"
     if status == BAD_EPS:
@@ -80,6 +91,8 @@ cdef const char* message(int status) noexcept nogil:
         return "the file that holds A has changed since the build; build again"
     if status == NO_MEMORY:
         return "not enough memory"
+    if status == COMPLEX_ANSWER:
+        return "the sketch's values are complex: call apply_complex or topk_complex"
     return "unknown status"
 
 
@@ -93,7 +106,7 @@ cdef Handle* acquire(object sketch) except NULL:
     if not owner:
         raise MemoryError
     Py_INCREF(engine)
-    owner[0] = Owner(<PyObject*>engine, &engine.index, 1)
+    owner[0] = Owner(<PyObject*>engine, engine.index, 1)
     return <Handle*>owner
 
 
@@ -111,7 +124,7 @@ cdef int get_shape(const Handle* handle, int64_t* m, int64_t* n) noexcept nogil:
     if not (handle and usable(m, 8) and usable(n, 8)):
         return BAD_ARGUMENT
     cdef const Index* index = (<const Owner*>handle).index
-    m[0], n[0] = index.m, index.design.n
+    m[0], n[0] = index.m, index.design.n >> index.design.is_complex
     return OK
 
 
@@ -165,66 +178,100 @@ cdef int use_median_of_means(Scratch* scratch, int64_t sparsity, int64_t batch_s
 cdef int use_workers(Scratch* scratch, int workers) noexcept nogil:
     if not scratch or workers < 1:
         return BAD_ARGUMENT
-    (<Worker*>scratch).query.workers = workers
+    (<Worker*>scratch).query.own_crew.workers = workers
+    return OK
+
+
+cdef int use_mask(Scratch* scratch, const uint8_t* mask, int64_t m) noexcept nogil:
+    if not scratch:
+        return BAD_ARGUMENT
+    if mask and m != (<Worker*>scratch).query.index.m:
+        return BAD_LENGTH
+    (<Worker*>scratch).where = Where(mask, NULL, 0)
+    return OK
+
+
+cdef int use_rows(Scratch* scratch, const int64_t* rows, int64_t count) noexcept nogil:
+    if not scratch or count < 0 or ((rows or count) and not usable(rows, 8)):
+        return BAD_ARGUMENT
+    (<Worker*>scratch).where = Where(NULL, rows, count)
     return OK
 
 
 # Queries
 
-cdef int ask(Scratch* scratch, Request request, int64_t n, int64_t eps_count, int by,
-             int64_t* indices, double* values, int64_t capacity, int64_t* count) noexcept nogil:
+cdef int ask(Scratch* scratch, const void* x, int x_type, int64_t n, const double* eps,
+             int64_t eps_count, int64_t k, int by, Room room) noexcept nogil:
+    """A threshold query has k = -1, so that one whose eps is NULL is no top-k query either."""
     cdef Worker* worker = <Worker*>scratch
+    cdef bint doubles = x_type in (X_FLOAT64, X_COMPLEX128)
     if worker:
         worker.answered = False
-    if not usable(count, 8):
+    if not usable(room.count, 8):
         return BAD_ARGUMENT
-    count[0] = 0
+    room.count[0] = 0
     if not (
-        worker and usable(request.x, 8 if request.x_is_double else 4)
-        and (usable(request.eps, 8) or request.k >= 0) and by in (BY_MAGNITUDE, BY_VALUE)
-        and (capacity == 0 or capacity > 0 and usable(indices, 8) and usable(values, 8))
+        worker and usable(x, 8 if doubles else 4) and X_FLOAT32 <= x_type <= X_COMPLEX128
+        and (usable(eps, 8) or k >= 0) and by in (BY_MAGNITUDE, BY_VALUE) and room.capacity >= 0
+        and (room.capacity == 0 or usable(room.indices, 8) and usable(room.values, 8))
     ):
         return BAD_ARGUMENT
     cdef Query* query = &worker.query
-    if n != query.index.design.n or eps_count not in (1, query.index.m):
+    cdef const Index* index = query.index
+    if n != index.design.n >> index.design.is_complex or eps_count not in (1, index.m):
         return BAD_LENGTH
-    request.eps_per_row, request.by_value = eps_count > 1, by == BY_VALUE
-    cdef int status = worker.readiness or published(run(query, &request))
-    if status != OK:
-        return status
-    worker.answered, count[0] = True, query.known
-    copy_hits(query, min(query.known, capacity), indices, values, True)
-    return OK if query.known <= capacity else TOO_SMALL
-
-
-cdef inline Request question(const void* x, bint doubles, const double* eps,
-                             int64_t k) noexcept nogil:
-    """A threshold query has k = -1, so that one whose eps is NULL is no top-k query either."""
-    return Request(x=x, x_is_double=doubles, eps=eps, eps_per_row=False, k=k, by_value=False)
+    if index.complex_values and room.parts == 1:
+        return COMPLEX_ANSWER
+    if worker.readiness != OK:
+        return worker.readiness
+    cdef Request request = Request(
+        x=x, x_is_double=doubles, x_is_complex=x_type >= X_COMPLEX64, eps=eps,
+        eps_per_row=eps_count > 1, k=k, by_value=by == BY_VALUE, where=worker.where,
+    )
+    answer(&query, &request, 1, NULL)
+    if query.status != types.OK:
+        return published(query.status)
+    worker.answered, room.count[0] = True, query.collector.count
+    copy_hits(query, min(room.count[0], room.capacity), room.indices, room.values, room.parts, True)
+    return OK if room.count[0] <= room.capacity else TOO_SMALL
 
 
 cdef int apply_f32(Scratch* scratch, const float* x, int64_t n, const double* eps,
                    int64_t eps_count, int by, int64_t* indices, double* values, int64_t capacity,
                    int64_t* count) noexcept nogil:
-    cdef Request request = question(x, False, eps, -1)
-    return ask(scratch, request, n, eps_count, by, indices, values, capacity, count)
+    return ask(scratch, x, X_FLOAT32, n, eps, eps_count, -1, by,
+               Room(indices, values, 1, capacity, count))
 
 
 cdef int apply_f64(Scratch* scratch, const double* x, int64_t n, const double* eps,
                    int64_t eps_count, int by, int64_t* indices, double* values, int64_t capacity,
                    int64_t* count) noexcept nogil:
-    cdef Request request = question(x, True, eps, -1)
-    return ask(scratch, request, n, eps_count, by, indices, values, capacity, count)
+    return ask(scratch, x, X_FLOAT64, n, eps, eps_count, -1, by,
+               Room(indices, values, 1, capacity, count))
+
+
+cdef int apply_complex(Scratch* scratch, const void* x, int x_type, int64_t n, const double* eps,
+                       int64_t eps_count, int64_t* indices, double* values, int64_t capacity,
+                       int64_t* count) noexcept nogil:
+    return ask(scratch, x, x_type, n, eps, eps_count, -1, BY_MAGNITUDE,
+               Room(indices, values, 2, capacity, count))
 
 
 cdef int topk_f32(Scratch* scratch, const float* x, int64_t n, int64_t k, int by, int64_t* indices,
                   double* values, int64_t capacity, int64_t* count) noexcept nogil:
-    return ask(scratch, question(x, False, NULL, k), n, 1, by, indices, values, capacity, count)
+    return ask(scratch, x, X_FLOAT32, n, NULL, 1, k, by, Room(indices, values, 1, capacity, count))
 
 
 cdef int topk_f64(Scratch* scratch, const double* x, int64_t n, int64_t k, int by, int64_t* indices,
                   double* values, int64_t capacity, int64_t* count) noexcept nogil:
-    return ask(scratch, question(x, True, NULL, k), n, 1, by, indices, values, capacity, count)
+    return ask(scratch, x, X_FLOAT64, n, NULL, 1, k, by, Room(indices, values, 1, capacity, count))
+
+
+cdef int topk_complex(Scratch* scratch, const void* x, int x_type, int64_t n, int64_t k,
+                      int64_t* indices, double* values, int64_t capacity,
+                      int64_t* count) noexcept nogil:
+    return ask(scratch, x, x_type, n, NULL, 1, k, BY_MAGNITUDE,
+               Room(indices, values, 2, capacity, count))
 
 
 cdef int get_stat(const Scratch* scratch, int which, int64_t* value) noexcept nogil:
@@ -232,13 +279,13 @@ cdef int get_stat(const Scratch* scratch, int which, int64_t* value) noexcept no
     if not (worker and worker.answered and usable(value, 8)):
         return BAD_ARGUMENT
     if which == TABLE_ROWS:
-        value[0] = worker.query.table_rows
+        value[0] = worker.query.stats.table_rows
     elif which == MATRIX_ROWS:
-        value[0] = worker.query.matrix_rows
+        value[0] = worker.query.stats.matrix_rows
     elif which == DENSE:
-        value[0] = worker.query.dense != 0
+        value[0] = worker.query.stats.dense != 0
     elif which == CERTIFIED:
-        value[0] = worker.query.certified != 0
+        value[0] = worker.query.stats.certified != 0
     else:
         return BAD_ARGUMENT
     return OK
@@ -291,7 +338,7 @@ cdef int select_largest(const double* keys, int64_t count, int64_t k, int64_t* i
     for i in range(count):
         if isnan(keys[i]):
             return NOT_FINITE
-        entries[i] = Entry(keys[i], 0, i)
+        entries[i] = Entry(keys[i], 0, 0, i)
     _core.select(entries, count, k)
     _core.sort(entries, k)
     for i in range(k):
@@ -317,6 +364,6 @@ cdef int median_of_means(const double* samples, int64_t batch_size, int64_t batc
                 mean += samples[j * width + column] / batch_size  # a sum could overflow
             if not isfinite(mean):
                 return NOT_FINITE
-            means[batch] = Entry(mean, 0, batch)
+            means[batch] = Entry(mean, 0, 0, batch)
         result[column] = _core.median(means, batches)
     return OK

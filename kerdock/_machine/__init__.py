@@ -5,5 +5,6 @@ compiled code its threads and memory. `system` holds every call that differs bet
 """
 
 from . import loops, system
+from .floats import default_floats
 
-__all__ = ["loops", "system"]
+__all__ = ["default_floats", "loops", "system"]

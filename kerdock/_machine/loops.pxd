@@ -1,4 +1,4 @@
-from libc.stdint cimport int8_t, int32_t, int64_t, uint32_t, uint64_t
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 cdef extern from "_machine/simd/loops.h" nogil:
     ctypedef enum Kind "kd_kind":
@@ -10,7 +10,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
         INT4 "KD_INT4"
 
     enum:
-        SPAN "KD_SPAN"
+        TILE "KD_TILE"
+        BLOCK "KD_BLOCK"
         MAX_WEIGHT "KD_MAX_WEIGHT"
         FOLDED "KD_FOLDED"
         DOT_CHUNK "KD_DOT_CHUNK"
@@ -20,30 +21,49 @@ cdef extern from "_machine/simd/loops.h" nogil:
         const float* weights
         int64_t count
 
-    ctypedef struct Scan "kd_scan":
+    ctypedef struct Quad "kd_quad":
+        int8_t weights[4]
+        int16_t scales[2]
+
+    ctypedef struct Terms "kd_terms":
         const float* sum
         const float* low
         const float* radius
         const double* bias
-        const double* eps
-        float radius_unit, gain, shift, offset, margin, slack
+        const uint8_t* codes
+        const Quad* quads
+        int64_t code_stride, quad_count
+        float radius_unit, gain, quad_gain, shift, offset, margin, slack
         double per_unit
-        bint magnitude
+
+    ctypedef struct Bounds "kd_bounds":
+        float* peaks
+        uint32_t* gaps
+        const uint64_t* open
+
+    ctypedef struct ScreenWeights "kd_screen":
+        const int16_t* codes
+        const float* low
+        int64_t code_words, rank, row_words
 
     ctypedef struct Loops "kd_loops":
         const char* name
         void (*fwht_f32)(float*, const float*, const int8_t*, int64_t) noexcept nogil
         void (*fwht_f64)(double*, const double*, const int8_t*, int64_t) noexcept nogil
-        void (*sum_bits)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
+        void (*add_bits)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_int4)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_int8)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_float)(float*, Kind, const char*, int64_t, const Picks*, int64_t,
                           double) noexcept nogil
-        void (*dot_f32)(double*, Kind, const char**, int64_t, const float*,
+        void (*dot_f32)(double*, int64_t, Kind, const char**, int64_t, const float**, int64_t,
                         int64_t) noexcept nogil
-        void (*dot_f64)(double*, Kind, const char**, int64_t, const double*,
+        void (*dot_f64)(double*, int64_t, Kind, const char**, int64_t, const double**, int64_t,
                         int64_t) noexcept nogil
-        void (*scan)(float*, const Scan*, int64_t) noexcept nogil
+        void (*estimate)(float*, const Terms*, int64_t, int64_t) noexcept nogil
+        void (*bound)(const Bounds*, const Terms*, int, bint, const double*, int64_t,
+                      int64_t) noexcept nogil
+        int64_t (*reach)(int64_t*, const Bounds*, int64_t, float) noexcept nogil
+        void (*screen)(int32_t*, float*, const char**, int64_t, const ScreenWeights*) noexcept nogil
         int64_t (*collect)(int32_t*, const float*, int64_t, float, bint) noexcept nogil
         int64_t (*count)(const float*, int64_t, float) noexcept nogil
         void (*add_row)(double*, Kind, const char*, int64_t, double) noexcept nogil
@@ -56,9 +76,12 @@ cdef extern from "_machine/simd/loops.h" nogil:
         void (*quantise)(uint32_t*, const float*, const float*, int64_t, float, int,
                          int) noexcept nogil
         void (*pack_signs)(uint32_t*, const float*, int64_t, int) noexcept nogil
+        int64_t (*pack_mask)(uint64_t*, const uint64_t*, const uint8_t*, int64_t) noexcept nogil
         void (*fold)(uint64_t*, const char*, int64_t, uint32_t) noexcept nogil
 
     int64_t bits_of "kd_bits"(Kind kind)
+    float upper "kd_upper"(const float* estimates, const float* margins, int parts, bint magnitude)
+    float lowered "kd_lowered"(double eps, double per_unit)
 
 cdef const Loops* loops
 
@@ -68,12 +91,12 @@ cdef Kind kind_named(str name) except *
 cdef inline double inner_f32(const float* a, const float* b, int64_t n) noexcept nogil:
     cdef double result
     cdef const char* row = <const char*>a
-    loops.dot_f32(&result, FLOAT32, &row, 1, b, n)
+    loops.dot_f32(&result, 1, FLOAT32, &row, 1, &b, 1, n)
     return result
 
 
 cdef inline double inner_f64(const double* a, const double* b, int64_t n) noexcept nogil:
     cdef double result
     cdef const char* row = <const char*>a
-    loops.dot_f64(&result, FLOAT64, &row, 1, b, n)
+    loops.dot_f64(&result, 1, FLOAT64, &row, 1, &b, 1, n)
     return result

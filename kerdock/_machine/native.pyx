@@ -6,12 +6,15 @@ from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_FillInfo, PyBuffer_Release, P
 from libc.errno cimport errno as last_error
 from libc.stdint cimport uintptr_t
 from posix.mman cimport (
-    MADV_RANDOM, MADV_WILLNEED, MAP_FAILED, MAP_SHARED, PROT_READ, madvise, mmap, munmap
+    MADV_RANDOM, MADV_WILLNEED, MAP_ANON, MAP_FAILED, MAP_NORESERVE, MAP_PRIVATE, MAP_SHARED,
+    PROT_READ, PROT_WRITE, madvise, mmap, munmap
 )
 from posix.stdlib cimport posix_memalign
 
 cdef extern from "_machine/pool.h" nogil:
-    void kd_parallel(Task run, void* context, int64_t count, int workers)
+    void kd_parallel(Task run, void* context, int64_t count, int workers, Watch* watch)
+    void kd_start_watch(Watch* watch, int (*ask)() noexcept nogil)
+    bint kd_stopped(Watch* watch)
     double kd_now()
 
 cdef extern from * nogil:
@@ -28,11 +31,22 @@ cdef extern from * nogil:
     #ifdef __linux__
     #include <fcntl.h>
     #define kd_write_back(file, at, size) sync_file_range(file, at, size, SYNC_FILE_RANGE_WRITE)
+    #define kd_small_pages(memory, size) madvise(memory, size, MADV_NOHUGEPAGE)
     #else
+    #define kd_small_pages(memory, size) ((void)0)
     #define kd_write_back(file, at, size) ((void)0)
     #endif
     #define kd_touch(address) ((void)*(const volatile char *)(address))
+    /* What a handler raises stays set for this thread, which Cython's `with gil` would not do. */
+    static int kd_handle_signals(void) {
+        PyGILState_STATE state = PyGILState_Ensure();
+        int failed = PyErr_CheckSignals();
+        PyGILState_Release(state);
+        return failed != 0;
+    }
     """
+    int kd_handle_signals() noexcept
+    void kd_small_pages(void* memory, size_t size)
     bint kd_matches(int descriptor, int64_t size, int64_t modified)
     void kd_write_back(int descriptor, int64_t start, int64_t size)
     void kd_touch(const char* address)
@@ -42,32 +56,40 @@ cdef uintptr_t PAGE = os.sysconf("SC_PAGE_SIZE")
 cdef uintptr_t REQUEST = 128 * 1024
 
 
-cdef void parallel(Task run, void* context, int64_t count, int workers) noexcept nogil:
-    kd_parallel(run, context, count, workers)
+cdef void parallel(Task run, void* context, int64_t count, int workers,
+                   Watch* watch) noexcept nogil:
+    kd_parallel(run, context, count, workers, watch)
 
 
-cdef void start_probe(Probe* probe) noexcept nogil:
-    probe.started = kd_now()
-    probe.touched = probe.checked = probe.satisfied = 0
-    probe.calm_runs += 1
+cdef void watch_signals(Watch* watch) noexcept nogil:
+    """The watch stops if a signal's handler raises, and the exception is then this thread's."""
+    kd_start_watch(watch, kd_handle_signals)
 
 
-cdef bint stalls(Probe* probe, const char* row, int64_t size, bint last) noexcept nogil:
-    """Touch a row that is about to be read, and say whether that has meant waiting for a disk.
+cdef bint stopped(Watch* watch) noexcept nogil:
+    return kd_stopped(watch)
+
+
+cdef bint any_on_disk(Probe* probe, const char** rows, int64_t count, int64_t size) noexcept nogil:
+    """Touch rows that are about to be read, until one means waiting for a disk.
 
     Asking the kernel would cost a warm query a system call. The clock costs next to nothing when
     it is read after rows 1, 3, 7, 15 ..., and it decides only how rows are fetched, never which.
     After many runs without a wait, three rows of a run are enough.
     """
-    kd_touch(row + size // 2)  # the ends share their pages with other rows
-    probe.touched += 1
-    if probe.touched <= max(2 * probe.checked, 2 * (probe.calm_runs > 32)) and not last:
-        return False
-    probe.checked = probe.touched
-    if kd_now() - probe.started > 30e-6 + 1.5e-6 * probe.touched:  # a disk takes 80e-6 a row
-        probe.calm_runs = 0
-    probe.satisfied = probe.calm_runs > 32 and probe.touched >= 3
-    return not probe.calm_runs
+    cdef double started = kd_now()
+    cdef int64_t touched, check = 1
+    probe.calm_runs += 1
+    if probe.calm_runs > 32:
+        count, check = min(count, 3), 3
+    for touched in range(1, count + 1):
+        kd_touch(rows[touched - 1] + size // 2)  # the ends share their pages with other rows
+        if touched == check or touched == count:
+            check = 2 * check + 1
+            if kd_now() - started > 30e-6 + 1.5e-6 * touched:  # a disk takes 80e-6 a row
+                probe.calm_runs = 0
+                return True
+    return False
 
 
 cdef void announce(const char* row, int64_t size) noexcept nogil:
@@ -86,6 +108,22 @@ cdef void* allocate(size_t size) noexcept nogil:
     """Memory that starts on a cache line, to be released with `free`; NULL if there is none."""
     cdef void* memory = NULL
     return NULL if posix_memalign(&memory, 64, size) else memory
+
+
+cdef void* reserve(size_t size) noexcept nogil:
+    """Addresses that cost memory only where they are touched, and start as zeros; or NULL."""
+    cdef void* memory = mmap(
+        NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON | MAP_NORESERVE, -1, 0
+    )
+    if memory == MAP_FAILED:
+        return NULL
+    kd_small_pages(memory, size)
+    return memory
+
+
+cdef void unreserve(void* memory, size_t size) noexcept nogil:
+    if memory:
+        munmap(memory, size)
 
 
 cdef void* address(array) except? NULL:
@@ -123,6 +161,14 @@ cdef class Mapping:
     def __dealloc__(self):
         if self.address:
             munmap(self.address, self.size)
+
+
+def enter_default_floats():
+    return default_floats()
+
+
+def leave_default_floats(uint64_t mode):
+    restore_floats(mode)
 
 
 def prefetch(uintptr_t start, int64_t size):

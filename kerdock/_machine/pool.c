@@ -6,15 +6,17 @@
  */
 #include "pool.h"
 
-#include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <time.h>
+
+#include "floats.h"
 
 typedef struct {
     kd_task run;
     void *context;
     int64_t count;
+    kd_watch *watch;
     int workers, joined;
     _Atomic int64_t next;
     atomic_int active;
@@ -36,11 +38,29 @@ double kd_now(void) {
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
+static const double WATCH_SECONDS = 0.1;
+
+void kd_start_watch(kd_watch *watch, int (*ask)(void)) {
+    *watch = (kd_watch){ask, pthread_self(), kd_now() + WATCH_SECONDS, 0};
+}
+
+int kd_stopped(kd_watch *watch) {
+    if (!watch) return 0;
+    if (__atomic_load_n(&watch->stopped, __ATOMIC_RELAXED)) return 1;
+    if (!pthread_equal(watch->thread, pthread_self()) || kd_now() < watch->next) return 0;
+    const int stop = watch->ask();
+    __atomic_store_n(&watch->stopped, stop, __ATOMIC_RELAXED);
+    watch->next = kd_now() + WATCH_SECONDS;
+    return stop;
+}
+
 static void drain(job *work, int worker) {
-    for (int64_t task; (task = work->next++) < work->count;) work->run(work->context, task, worker);
+    for (int64_t task; (task = work->next++) < work->count && !kd_stopped(work->watch);)
+        work->run(work->context, task, worker);
 }
 
 static void *serve(void *unused) {
+    kd_default_floats(); /* a new thread has its creator's mode */
     for (unsigned seen = generation - 1;;) {
         for (double start = kd_now(); generation == seen && kd_now() - start < SPIN_SECONDS;)
             sched_yield();
@@ -86,13 +106,15 @@ static void forget_parent(void) {
 
 static void watch_forks(void) { pthread_atfork(NULL, NULL, forget_parent); }
 
-void kd_parallel(kd_task run, void *context, int64_t count, int workers) {
+void kd_parallel(kd_task run, void *context, int64_t count, int workers, kd_watch *watch) {
     if (workers > count) workers = (int)count;
     if (workers <= 1) {
-        for (int64_t task = 0; task < count; task++) run(context, task, 0);
+        for (int64_t task = 0; task < count && !(task && kd_stopped(watch)); task++)
+            run(context, task, 0);
         return;
     }
-    job work = {.run = run, .context = context, .count = count, .workers = workers, .joined = 1};
+    job work = {.run = run, .context = context, .count = count, .watch = watch,
+                .workers = workers, .joined = 1};
     pthread_once(&once, watch_forks);
     pthread_mutex_lock(&lock);
     if (!current) {
@@ -106,5 +128,5 @@ void kd_parallel(kd_task run, void *context, int64_t count, int workers) {
     pthread_mutex_lock(&lock);
     if (current == &work) current = NULL;
     pthread_mutex_unlock(&lock);
-    while (work.active) sched_yield();
+    for (; work.active; sched_yield()) kd_stopped(watch);
 }

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._machine import system
-from .kinds import as_floats
+from .kinds import as_array, as_floats, as_numbers
 
 MAX_WORKERS = 256
 
@@ -79,14 +79,27 @@ def require_finite(
     raise ValueError(f"{name} has {values[at]}{place}; NaN and infinity are not allowed")
 
 
-def checked_bias(bias: Any, m: int) -> NDArray[np.float64] | None:
+def row_indices(indices: Any, m: int, name: str) -> NDArray[np.int64]:
+    """One index or a 1-D array of them, in any order and perhaps repeated."""
+    values = as_array(indices, name)
+    if values.ndim > 1 or (values.size and values.dtype.kind not in "iu"):
+        raise TypeError(
+            f"{name} must list rows as integers, and is {values.dtype} of shape {values.shape}"
+        )
+    if values.size and not 0 <= values.min() <= values.max() < m:
+        wrong = values[(values < 0) | (values >= m)][0]
+        raise ValueError(f"{name} has the index {wrong}; rows go from 0 to {m - 1}")
+    return np.require(values.reshape(-1), np.dtype(np.int64), "CA").view(np.int64)
+
+
+def checked_bias(bias: Any, m: int) -> NDArray[Any] | None:
     if bias is None:
         return None
-    values = as_floats(bias, "bias")
+    values = as_numbers(bias, "bias")
     if values.shape != (m,):
         raise ValueError(f"bias must have one entry for each of {m} rows, not shape {values.shape}")
     require_finite(values, "bias")
-    return values.astype(np.float64)
+    return values.astype(np.result_type(values, np.float64))
 
 
 def checked_eps(eps: Any, m: int) -> float | NDArray[np.float64]:
@@ -111,7 +124,7 @@ def require_thresholds(eps: float | NDArray[np.float64], by_value: bool) -> None
 
 def checked_queries(x: Any, n: int, name: str = "x") -> NDArray[Any]:
     """A vector of length n, or a 2-D array with one in each row."""
-    values = as_floats(x, name)
+    values = as_numbers(x, name)
     require_query_shape(values.shape, n, name)
     return values
 

@@ -18,12 +18,12 @@ PROBES = 32
 def measure(rows: NDArray[Any], kind: str, seed: int, memory: int) -> tuple[float, float]:
     """(row_norm, defect), where no row of AA' / row_norm^2 - I is longer than `defect`.
 
-    Both are 0 if the rows are too far from that, or not finite.
+    For complex rows, A' is conjugated too. Both are 0 if the rows are too far from that, or not finite.
     """
     m, n = rows.shape
     with np.errstate(all="ignore"):
         norm = float(np.hypot.reduce(floats_of(rows[0], kind, np.float64), initial=0))
-    dtype: Any = np.float64 if kind == "float64" else np.float32
+    dtype: Any = np.float64 if kind in ("float64", "complex128") else np.float32
     limit = float(np.finfo(dtype).max) ** 0.75
     if m > n or not 1 / limit < norm < limit:
         return 0.0, 0.0
@@ -34,13 +34,16 @@ def measure(rows: NDArray[Any], kind: str, seed: int, memory: int) -> tuple[floa
     def blocks(count: int) -> Iterator[tuple[slice, NDArray[Any]]]:
         for start in range(0, count, step):
             run = slice(start, min(start + step, count))
-            yield run, floats_of(rows[run], kind, dtype)
+            yield run, rows[run] if rows.dtype.kind == "c" else floats_of(rows[run], kind, dtype)
 
     def defect(count: int) -> float:
-        probes = streams.generator(seed, "probes").standard_normal((count, PROBES), dtype)
-        image = sum(probes[run].T / dtype(norm) @ block for run, block in blocks(count))
-        image = np.ascontiguousarray(np.transpose(image)) / dtype(norm)
-        errors = (block @ image - probes[run] for run, block in blocks(count))
+        rng = streams.generator(seed, "probes")
+        probes = rng.standard_normal((count, PROBES), dtype)
+        if rows.dtype.kind == "c":  # then the real part of each product is normal, as above
+            probes = probes + 1j * rng.standard_normal((count, PROBES), dtype)
+        image = sum(probes[run].conj().T / dtype(norm) @ block for run, block in blocks(count))
+        image = np.ascontiguousarray(np.transpose(image).conj()) / dtype(norm)
+        errors = ((block @ image - probes[run]).real for run, block in blocks(count))
         longest = float(np.max([np.linalg.norm(error, axis=1).max() for error in errors]))
         return longest + 32 * float(np.finfo(dtype).eps)  # for the rounding of this very test
 

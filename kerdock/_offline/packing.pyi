@@ -11,8 +11,6 @@ def write_table(
     first_basis: int,
     basis_count: int,
     measures: NDArray[np.float64],
-    table: NDArray[np.uint8] | None,
-    low: NDArray[np.uint8] | None,
-    bits: NDArray[np.uint8] | None,
+    strips: dict[str, NDArray[np.uint8]],
     workers: int,
 ) -> None: ...

@@ -1,8 +1,8 @@
-"""Turns rows of A into columns of the stored tables: scaled, rounded, and packed into bytes."""
+"""Turns rows of A into columns of the tables and rows of the screen: scaled, rounded and packed."""
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport fabs, isfinite, sqrt
-from libc.stdint cimport int8_t, int64_t, uint8_t, uint32_t
+from libc.math cimport fabs, isfinite, rint, sqrt
+from libc.stdint cimport int8_t, int16_t, int64_t, uint8_t, uint16_t, uint32_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
@@ -11,8 +11,8 @@ from kerdock._machine.loops cimport (
     FLOAT32, FLOAT64, Kind, bits_of, inner_f32, inner_f64, kind_named, loops
 )
 from kerdock._machine.native cimport address, allocate, parallel
-from kerdock._search.design cimport DesignView, normalise, split
-from kerdock._search.types cimport Design
+from kerdock._search.design cimport DesignView, mix, normalise, split
+from kerdock._search.types cimport SCREEN_LOW_CODES, Design
 
 import numpy as np
 
@@ -30,6 +30,7 @@ cdef struct Writer:
     uint8_t* table  # NULL to find the radii only
     uint8_t* low
     uint8_t* bits
+    uint8_t* screen
     int64_t table_stride, low_stride, bits_stride
     char* scratch
     int64_t scratch_bytes
@@ -49,14 +50,40 @@ cdef void write_low(const Writer* writer, int64_t row, const double* values) noe
     cdef uint8_t* target
     cdef int64_t j
     for j in range(design.rank if writer.low else 0):
-        target = writer.low + j * writer.low_stride
+        target = writer.low + (j // 4 if design.quantised else j) * writer.low_stride
         if design.low_kind == FLOAT64:
             (<double*>target)[row] = values[j]
         elif design.low_kind == FLOAT32:
             (<float*>target)[row] = values[j]
         else:
             code = values[j] / radius * 127 / design.reach[j] if radius else 0
-            target[row] = <int>(code + design.dither[design.dither_period + j] + 128) ^ 0x80
+            if j % 4 == 0:
+                memset(target + 4 * row, 128, 4)
+            target[4 * row + j % 4] = <int>(code + design.dither[design.dither_period + j] + 128)
+
+
+cdef void write_screen(const Writer* writer, int64_t row, float* vector, double unit,
+                       const double* low, uint32_t* words) noexcept nogil:
+    """`vector` is the row without its low-rank part, in `unit`s, and is left mixed."""
+    cdef const Design* design = writer.design
+    cdef int64_t width = (design.n + 3) // 4, k
+    cdef uint16_t* target = <uint16_t*>(writer.screen + row * design.screen_bytes)
+    cdef double radius = writer.measures[3 * row]
+    mix(design, vector)
+    cdef double step = 1.001 / 7.5 * loops.peak_f32(vector, design.n)
+    if step < 1e-35 or not radius:  # far under the rounding of the row itself
+        step = 0
+    cdef float relative_step = step * (unit / radius) if step else 0
+    memset(target, 0, design.screen_bytes)
+    memset(words, 0, 4 * width)
+    for k in range(4):
+        loops.quantise(words, vector + k * width, design.dither + k * width,
+                       min(width, design.n - k * width), 1 / step if step else 0, 4, 4 * k)
+    for k in range(width):
+        target[k] = words[k]
+    for k in range(design.rank if radius else 0):
+        target[width + k] = <int16_t>rint(low[k] / radius / design.reach[k] * <int>SCREEN_LOW_CODES)
+    memcpy(<char*>target + design.screen_bytes - 4, &relative_step, 4)
 
 
 cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* words,
@@ -67,6 +94,7 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
     cdef int bits = bits_of(design.table_kind)
     cdef double* vector = spectra + length
     cdef float* narrow = <float*>(vector + d)
+    cdef float* unrotated = narrow + d
     cdef double* low = vector + 2 * d
     cdef double* measures = writer.measures + 3 * row
     cdef const char* source = writer.rows + row * writer.row_bytes
@@ -97,6 +125,8 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
     for i in range(design.rank):
         low[i] = low[i] * scale - design.centre[i]
         radius = max(radius, 1.001 * fabs(low[i]) / design.reach[i])
+    if writer.screen:
+        memcpy(unrotated, narrow, n * sizeof(float))
     if design.quantised:
         table_column(&design.bases, writer.first_basis, writer.basis_count, writer.signs,
                      narrow, <float*>spectra)
@@ -109,6 +139,8 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
         return
 
     write_low(writer, row, low)
+    if writer.screen:
+        write_screen(writer, row, unrotated, scale / gain, low, <uint32_t*>vector)
     if writer.bits and rotates_whole:
         loops.pack_signs(bit_words, narrow, d, slot % 32)
     words += slot * bits // 32 * (length + PAD)
@@ -183,14 +215,14 @@ cdef uint8_t* first_row(array, int64_t* stride) except? NULL:
 
 
 def write_table(DesignView view, rows, str kind, int64_t first_basis, int64_t basis_count,
-                measures, table, low, bits, int workers):
-    """Write the columns of `table`, `low` and `bits` (as bytes) that belong to some rows of A.
+                measures, dict strips, int workers):
+    """Write what belongs to some rows of A into `strips`: a shard's arrays as bytes, by role.
 
     Radii in `measures` only ever grow. To write an integer table a few bases at a time, first
-    pass all of them with `table` None. A row that is not finite gets such a norm, and no more.
+    pass all of them with no strips. A row that is not finite gets such a norm, and no more.
     """
     cdef Writer writer
-    cdef int64_t d = view.design.d, b
+    cdef int64_t d = view.design.d, b, unused
     cdef int64_t lines = (len(rows) * bits_of(view.design.table_kind) - 1) // (8 * LINE) + 1
     sign_array = np.empty((basis_count, d), np.int8)
     cdef int8_t* signs = <int8_t*>address(sign_array)
@@ -199,9 +231,10 @@ def write_table(DesignView view, rows, str kind, int64_t first_basis, int64_t ba
     writer.rows, writer.measures = <const char*>address(rows), <double*>address(measures)
     writer.row_count, writer.row_bytes = rows.shape[0], rows.shape[1]
     writer.first_basis, writer.basis_count, writer.signs = first_basis, basis_count, signs
-    writer.table = first_row(table, &writer.table_stride)
-    writer.low = first_row(low, &writer.low_stride)
-    writer.bits = first_row(bits, &writer.bits_stride)
+    writer.table = first_row(strips.get("table"), &writer.table_stride)
+    writer.low = first_row(strips.get("quads", strips.get("low")), &writer.low_stride)
+    writer.bits = first_row(strips.get("bits"), &writer.bits_stride)
+    writer.screen = first_row(strips.get("screen"), &unused)
     workers = min(workers, lines)
     writer.scratch_bytes = writer_bytes(d, basis_count)
     writer.scratch = <char*>allocate(workers * writer.scratch_bytes)
@@ -210,5 +243,5 @@ def write_table(DesignView view, rows, str kind, int64_t first_basis, int64_t ba
     with nogil:
         for b in range(basis_count):
             basis_signs(&view.design.bases, signs + b * d, first_basis + b, 0)
-        parallel(write_line, &writer, lines, workers)
+        parallel(write_line, &writer, lines, workers, NULL)
     free(writer.scratch)

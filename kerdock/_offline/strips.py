@@ -48,15 +48,21 @@ def fill_table(
     workers: int,
     memory: int,
 ) -> Iterator[tuple[slice, float]]:
-    """Write the target's tables and low-rank part, and three `measures` of each row.
+    """Write the target's tables, screen and low-rank part, and three `measures` of each row.
 
     After each short step, yields the rows of A that it read and its share of all the work.
     """
     geometry, view = design.geometry, DesignView(design)
     m, d, bases = len(rows), geometry.d, geometry.basis_count
-    sizes = {"table": TABLE_BITS[geometry.dtype], "low": TABLE_BITS[geometry.low_dtype], "bits": 1}
+    # The bits that a row of A adds to each row of an array.
+    sizes = {"table": TABLE_BITS[geometry.dtype], "low": TABLE_BITS[geometry.low_dtype]}
+    sizes |= {"quads": 32, "bits": 1, "screen": 8 * geometry.screen_bytes}
     # The heights of the arrays that are written along with the first bases.
-    extras = {role: len(array) for role, array in target.arrays.items() if role in ("low", "bits")}
+    extras = {
+        role: len(as_bytes(array))
+        for role, array in target.arrays.items()
+        if role in sizes and role != "table"
+    }
     each = packing.writer_bytes(d, 1)
     workers = max(1, min(workers, memory // 4 // each))
     group = max(1, min(bases, 8, memory // 4 // (each * workers)))
@@ -85,10 +91,8 @@ def fill_table(
             run = slice(at, min(stop, at + call))
             target.expect(run.stop)
             rest = {role: strip[:, byte(role, at - start) :] for role, strip in strips.items()}
-            table, low, bits = map(rest.get, ("table", "low", "bits"))
-            block = as_bytes(rows[run])
             packing.write_table(
-                view, block, kind, first, count, measures[run], table, low, bits, workers
+                view, as_bytes(rows[run]), kind, first, count, measures[run], rest, workers
             )
             yield run, (run.stop - at) * count / (m * bases * len(rounds))
         for role, strip in strips.items():

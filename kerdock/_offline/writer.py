@@ -71,8 +71,15 @@ def write_design(folder: Path, tag: str, design: Design) -> Record:
         with arrayfile.ArrayFile.create(path, array.shape, array.dtype) as file:
             file.write(0, 0, as_bytes(array))
             file.seal(sums[role])
-    numbers = {"step": design.step, "sample_queries": design.sample_queries}
+    numbers = {key: getattr(design, key) for key in ("step", "sample_queries", "first_look")}
     return {"tag": tag, **asdict(design.geometry), **numbers, "checksums": sums}
+
+
+def bias_arrays(bias: NDArray[Any] | None) -> dict[str, NDArray[np.float64]]:
+    """By their roles in a shard."""
+    if bias is None:
+        return {}
+    return {"bias": bias.real} | ({"imaginary_bias": bias.imag} if bias.dtype.kind == "c" else {})
 
 
 class ShardWriter:
@@ -91,6 +98,7 @@ class ShardWriter:
     ) -> None:
         self._source, self._resources, self._tag, self._first = source, resources, tag, first_row
         self._origin: Origin | None = None
+        self._kind = source.kind
         self._stack = ExitStack()
         self._bar = self._stack.enter_context(progress_bar(resources.progress))
         self._target: DiskTarget | MemoryTarget = (
@@ -118,11 +126,14 @@ class ShardWriter:
         if not copy:
             self._origin, target.arrays["rows"] = origins.refer_to(source)
             return target.arrays["rows"]
-        target.create("rows", source.shape, KINDS[source.kind])
+        self._kind = geometry.stored_kind(source.kind)
+        target.create("rows", source.shape, KINDS[self._kind])
         rows = target.arrays["rows"]
         # A table entry takes about as long to make as a byte to copy.
         share = rows.nbytes / (rows.nbytes + len(rows) * geometry.basis_count * geometry.d)
         for row, column, tile in source.tiles(self._resources.memory):
+            if self._kind != source.kind:
+                tile = floats_of(tile, source.kind, np.float64).astype(rows.dtype)
             target.put("rows", row, column * tile.itemsize, as_bytes(tile))
             self._advance(share * tile.size / rows.size)
         self._share_left -= share
@@ -130,16 +141,17 @@ class ShardWriter:
 
     def test_orthonormal(self, seed: int) -> bool:
         """Worth asking of a shard that may be alone in its store; if so, it gets a bit table."""
-        rows, kind = self._target.arrays["rows"], self._source.kind
+        rows, kind = self._target.arrays["rows"], self._kind
         self._row_norm, self._defect = orthonormal.measure(rows, kind, seed, self._resources.memory)
         return self._row_norm > 0
 
-    def sketch(self, design: Design, bias: NDArray[np.float64] | None) -> None:
-        geometry, target, kind = design.geometry, self._target, self._source.kind
+    def sketch(self, design: Design, bias: NDArray[Any] | None) -> None:
+        geometry, target, kind = design.geometry, self._target, self._kind
         rows = target.arrays["rows"]
         workers, memory = self._resources.workers, self._resources.memory
-        layouts = geometry.shard_layout(len(rows), None, bias is not None, self._row_norm > 0)
-        for role, layout in layouts.items():
+        offsets = bias_arrays(bias)
+        extras = [*offsets, "bits"] if self._row_norm else [*offsets]
+        for role, layout in geometry.shard_layout(len(rows), None, extras).items():
             target.create(role, *layout)
         measures = np.zeros((len(rows), 3))
         for run, share in fill_table(design, rows, kind, measures, target, workers, memory):
@@ -155,13 +167,13 @@ class ShardWriter:
             )
         # The floor keeps every radius a normal float32; rows that small are within the slack.
         target.put("radius", 0, 0, as_bytes(np.maximum((radius / unit).astype(np.float32), 1e-30)))
-        if bias is not None:
-            target.put("bias", 0, 0, as_bytes(bias))
+        for role, part in offsets.items():
+            target.put(role, 0, 0, as_bytes(np.ascontiguousarray(part)))
         self._summary = Summary(
             unit,
             float(norms.max()),
             float(np.mean(residual_norms / unit)) * unit,
-            0.0 if bias is None else float(np.sum(bias / len(bias))),
+            0.0 if bias is None else float(np.sum(bias.real / len(bias))),
             0.0 if bias is None else float(abs(bias).max()),
             self._row_norm,
             self._defect,
@@ -171,7 +183,9 @@ class ShardWriter:
         if np.isfinite(measures).all():
             return
         row, source = start + int(np.isfinite(measures).all(axis=1).argmin()), self._source
-        values = floats_of(self._target.arrays["rows"][row : row + 1], source.kind, np.float64)
+        values = self._target.arrays["rows"][row : row + 1]
+        if values.dtype.kind != "c":
+            values = floats_of(values, self._kind, np.float64)
         checks.require_finite(values, source.name, self._first + row)
         raise ValueError(
             f"row {self._first + row} of {source.name} is too large: its norm is near the limit "
@@ -181,7 +195,7 @@ class ShardWriter:
     def shard(self) -> Shard:
         for array in self._target.arrays.values():
             array.flags.writeable = False
-        return Shard(self._source.kind, self._target.arrays, self._summary, {}, self._origin)
+        return Shard(self._kind, self._target.arrays, self._summary, {}, self._origin)
 
     def seal(self, store: Path) -> Record:
         """The shard's entry in the manifest of the store that will be at this path."""
@@ -193,7 +207,7 @@ class ShardWriter:
         return {
             "tag": self._tag,
             "m": source.shape[0],
-            "kind": source.kind,
+            "kind": self._kind,
             **asdict(self._summary),
             "origin": origin,
             "checksums": sums,

@@ -1,20 +1,22 @@
 """The online half: a sketch answers queries."""
 
+import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._machine import default_floats
 from .._numbers import checks
 from .._search import Engine, QueryError
 from .._store import Contents, Shard, loading, pickling
 from .estimators import Estimator, settings_of
 from .hits import Batch, Hits
-from .questions import BY_VALUE, Question, checked_question, explain, require_answerable
+from .questions import BY_VALUE, Question, checked_question, explain, require_answerable, where_of_each
 
 By = Literal["magnitude", "value"]
 
-BLOCK_ENTRIES = 2**30  # of A, that a thread reads in about a second
+JUDGED_AFTER = 32  # queries, before a sketch says that most of them gain nothing
 
 
 class Sketch:
@@ -29,6 +31,7 @@ class Sketch:
         self._open_contents: Contents | None = contents
         self._engine: Engine | None = None
         self._shape = contents.shape
+        self._warned = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,6 +53,7 @@ class Sketch:
         eps: ArrayLike,
         *,
         by: By = "magnitude",
+        where: ArrayLike | None = None,
         estimator: Estimator | None = None,
         workers: int | None = None,
     ) -> Any:
@@ -57,11 +61,13 @@ class Sketch:
 
         `eps` is one number or m of them. A vector x gives `Hits`. A 2-D x holds a query in each
         row, and gives a sequence of `Hits` that has `tocsr()`. `workers` never changes a result.
+
+        `where` limits the answer to some rows: a boolean mask of length m, or their indices. A
+        batch takes one for all queries, or a 2-D mask with a row for each.
         """
-        hits = self._quickly(x, eps, 0, by, estimator, workers) if type(eps) is float else None
-        if hits is not None:
-            return hits
-        return self._ask(x, checked_question(self._shape[0], eps, ..., by, estimator), workers)
+        asked = (by, estimator, where, workers)
+        hits = self._quickly(x, eps, 0, *asked) if type(eps) is float else None
+        return self._carefully(x, eps, ..., *asked) if hits is None else hits
 
     def topk(
         self,
@@ -69,21 +75,21 @@ class Sketch:
         k: int,
         *,
         by: By = "magnitude",
+        where: ArrayLike | None = None,
         estimator: Estimator | None = None,
         workers: int | None = None,
     ) -> Any:
         """The k largest entries of Ax + bias, best first; otherwise as `apply`."""
-        plain = type(k) is int and 0 <= k <= self._shape[0]
-        hits = self._quickly(x, None, k, by, estimator, workers) if plain else None
-        if hits is not None:
-            return hits
-        return self._ask(x, checked_question(self._shape[0], ..., k, by, estimator), workers)
+        plain, asked = type(k) is int and 0 <= k <= self._shape[0], (by, estimator, where, workers)
+        hits = self._quickly(x, None, k, *asked) if plain else None
+        return self._carefully(x, ..., k, *asked) if hits is None else hits
 
+    @default_floats()
     def estimate(self, x: ArrayLike, estimator: Estimator) -> NDArray[Any]:
         """The estimate of Ax + bias, from the table alone. `Greedy` reads n/4 of its rows."""
         engine, contents = self._started(), self._contents
         queries = checks.checked_queries(x, self._shape[1])
-        result = np.empty((*queries.shape[:-1], self._shape[0]), contents.value_type)
+        result = np.empty((*queries.shape[:-1], self._shape[0]), contents.value_type(queries))
         try:
             for out, query in zip(np.atleast_2d(result), np.atleast_2d(queries), strict=True):
                 out[:] = engine.estimate(query, settings_of(estimator))
@@ -93,8 +99,8 @@ class Sketch:
             ) from None
         return result
 
-    def design_vector(self, l: int) -> NDArray[np.float64]:  # noqa: E741
-        """The vector s of length n for which a float table has table[l] == A @ s."""
+    def design_vector(self, l: int) -> NDArray[Any]:  # noqa: E741
+        """The vector s of length n for which a float table has table[l] == (A @ s).real."""
         self._started()
         design = self._contents.design
         last = design.geometry.basis_count * design.geometry.d - 1
@@ -139,10 +145,6 @@ class Sketch:
     def _describe(self) -> dict[str, Any]:
         return self._contents.describe()
 
-    def _dots(self, x: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]:
-        """Just these entries of Ax + bias: the limit that benchmarks measure against."""
-        return self._started().products(x, rows)
-
     def _started(self) -> Engine:
         """The first query reads the design, which opening a store does not."""
         engine, contents = self._engine, self._contents
@@ -155,38 +157,68 @@ class Sketch:
         return engine
 
     def _quickly(
-        self, x: Any, eps: float | None, k: int, by: Any, estimator: Any, workers: Any
+        self, x: Any, eps: float | None, k: int, by: Any, estimator: Any, where: Any, workers: Any
     ) -> Hits | None:
-        """The usual query, with no time spent on checks. None leaves any other to `_ask`."""
+        """The usual query, with no time spent on checks. None leaves any other to `_carefully`."""
         engine = self._engine
         if engine is None or type(by) is not str or by not in BY_VALUE:
             return None
         if workers is not None and not (type(workers) is int and workers == 1):
             return None
+        settings = settings_of(estimator)
         try:
-            answer = engine.query(x, eps, k, BY_VALUE[by], settings_of(estimator), workers or 0)
+            answer = engine.query(x, eps, k, BY_VALUE[by], settings, workers or 0, where)
         except QueryError:
             return None
+        if engine.fallbacks:
+            self._judge(engine)
         return None if answer is None else Hits(*answer, self._shape[0])
+
+    def _carefully(
+        self, x: Any, eps: Any, k: Any, by: Any, estimator: Any, where: Any, workers: Any
+    ) -> Hits | Batch:
+        engine = self._started()
+        with default_floats():
+            answer = self._ask(x, checked_question(self._shape[0], eps, k, by, estimator, where), workers)
+        self._judge(engine)
+        return answer
+
+    def _judge(self, engine: Engine) -> None:
+        if self._warned or engine.answered < JUDGED_AFTER or 2 * engine.fallbacks <= engine.answered:
+            return
+        self._warned, contents = True, self._open_contents
+        advice = "Ask for fewer entries, by a larger eps or a smaller k"
+        if contents and not contents.design.sample_queries:
+            rebuild = "kerdock.compact(path" if contents.path else "kerdock.build(A"
+            advice += f", or let it learn from some of these queries: {rebuild}, queries=X)"
+        warnings.warn(
+            f"most queries of this sketch ({engine.fallbacks} of {engine.answered}) fell back to the "
+            f"dense product, so it is no faster than A @ x. {advice}. If Ax has no entries that "
+            "stand out, use A @ x",
+            stacklevel=4,
+        )
 
     def _ask(self, x: ArrayLike, question: Question, workers: int | None) -> Hits | Batch:
         engine, contents, (m, n) = self._started(), self._contents, self._shape
         queries, threads = checks.checked_queries(x, n), checks.thread_count(workers)
         asked, rows = (question.eps, question.k, question.by_value), np.atleast_2d(queries)
+        wheres = where_of_each(question, queries)
         if queries.ndim == 2:
-            require_answerable(question, contents.design.geometry.rotated)
-        # Ctrl-C is heard between blocks, and any query may turn out to be a dense product.
-        height = threads * max(1, min(BLOCK_ENTRIES // (m * n), 256))
+            require_answerable(question, contents.design.geometry.rotated, contents.value_type(rows))
+        # Equal blocks, each with a group for every thread. Median of means shares no reads.
+        size = threads * (2 if settings_of(question.estimator)[3] else engine.group_size)
+        count = -(-len(rows) // size)
         answers: list[Any] = []
         try:
-            for block in (rows[at : at + height] for at in range(0, len(rows), height)):
-                settings = [settings_of(question.estimator) for _ in range(len(block))]
-                if len(block) >= 2 * threads:
-                    answers += engine.queries(block, *asked, settings, threads)
+            for block in range(count):
+                run = slice(block * len(rows) // count, (block + 1) * len(rows) // count)
+                settings = [settings_of(question.estimator) for _ in wheres[run]]
+                if len(rows) >= 2 * threads:
+                    answers += engine.queries(rows[run], *asked, settings, threads, wheres[run])
                 else:
-                    pairs = zip(block, settings, strict=True)
-                    answers += [engine.query(query, *asked, one, threads) for query, one in pairs]
+                    each = zip(rows[run], settings, wheres[run], strict=True)
+                    answers += [engine.query(x, *asked, how, threads, where) for x, how, where in each]
         except QueryError as error:
             raise explain(str(error), contents, queries, question) from None
         hits = [Hits(indices, values, stats, m) for indices, values, stats in answers]
-        return hits[0] if queries.ndim == 1 else Batch(hits, m, contents.value_type)
+        return hits[0] if queries.ndim == 1 else Batch(hits, m, contents.value_type(queries))

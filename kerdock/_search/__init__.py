@@ -1,9 +1,22 @@
 """The compiled query: one call, without the GIL and without allocating.
 
-`engine` hands it a sketch's arrays, and `query` runs it from start to end.
+`query` runs it from start to end, and `engine` calls that for Python. `types` holds what a query
+only reads, and `state` a struct for each stage. The stages, in the words of docs/method.md:
+
+    choice       the rows that are allowed
+    target       x, split into a low-rank part and the rest
+    pursuit      a few table rows whose design vectors add up to that rest
+    scan         a look: their sum, and from it an upper bound on every entry
+    candidates   the rows whose `bounds` reach the cut go through the `screen`
+    rows         and those that pass are computed
+    collectors   keep the answer, and say where the cut is
+
+`margins` has the formulas that the miss rate rests on, and `plan` every choice that is only about
+speed. `peel` is for orthonormal rows, and `estimates` for the paper's estimator.
 """
 
 from .design import DesignView
 from .engine import Engine, QueryError
+from .plan import first_look_for
 
-__all__ = ["DesignView", "Engine", "QueryError"]
+__all__ = ["DesignView", "Engine", "QueryError", "first_look_for"]

@@ -11,3 +11,4 @@ cdef class DesignView:
 
 cdef double normalise(double* out, Kind kind, const char* row, int64_t n) noexcept nogil
 cdef double split(const Design* design, double* vector, double* coefficients) noexcept nogil
+cdef void mix(const Design* design, float* vector) noexcept nogil

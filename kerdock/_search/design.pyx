@@ -20,6 +20,8 @@ cdef class DesignView:
         view.n, view.d, view.rank = geometry.n, geometry.d, geometry.rank
         view.bases = Bases(geometry.d, geometry.basis_count, <int32_t*>address(arrays["bases"]),
                            <int8_t*>address(arrays.get("rotation")))
+        view.is_complex, view.screen_bytes = geometry.complex, geometry.screen_bytes
+        view.first_look = design.first_look
         view.table_kind, view.low_kind = kind_named(geometry.dtype), kind_named(geometry.low_dtype)
         view.quantised, view.step = geometry.quantised, design.step
         view.dither = <float*>address(arrays.get("dither"))
@@ -65,7 +67,23 @@ cdef double split(const Design* design, double* vector, double* coefficients) no
         count = min(4, design.rank - first)
         for j in range(count):
             directions[j] = <const char*>(design.directions + (first + j) * design.n)
-        loops.dot_f64(coefficients + first, FLOAT32, directions, count, vector, design.n)
+        loops.dot_f64(coefficients + first, 4, FLOAT32, directions, count,
+                      <const double**>&vector, 1, design.n)
         for j in range(count):
             loops.add_row(vector, FLOAT32, directions[j], design.n, -coefficients[first + j])
     return sqrt(inner_f64(vector, vector, design.n))
+
+
+cdef void mix(const Design* design, float* vector) noexcept nogil:
+    """The screen's rotation, which evens out a vector's n entries without padding them.
+
+    It transforms the first entries, as many as a power of 2 allows, and then the last.
+    """
+    cdef int64_t length = design.d, turn
+    cdef float* run
+    while length > design.n:
+        length //= 2
+    for turn in range(1 + (length < design.n)):
+        run = vector + turn * (design.n - length)
+        loops.fwht_f32(run, run, design.bases.rotation + turn * design.d, length)
+        loops.scale_f32(run, run, length, 1 / sqrt(length))

@@ -10,9 +10,20 @@ _Answer: TypeAlias = tuple[NDArray[np.int64], NDArray[Any], tuple[int, int, bool
 class QueryError(Exception): ...
 
 class Engine:
+    answered: int
+    fallbacks: int
     def __init__(self, contents: Any) -> None: ...
+    @property
+    def group_size(self) -> int: ...
     def query(
-        self, x: object, eps: _Eps, k: int, by_value: bool, estimator: _Settings, workers: int
+        self,
+        x: object,
+        eps: _Eps,
+        k: int,
+        by_value: bool,
+        estimator: _Settings,
+        workers: int,
+        where: object,
     ) -> _Answer | None: ...
     def queries(
         self,
@@ -22,6 +33,6 @@ class Engine:
         by_value: bool,
         estimators: list[_Settings],
         workers: int,
+        wheres: list[NDArray[Any] | None],
     ) -> list[_Answer]: ...
     def estimate(self, x: NDArray[Any], estimator: _Settings) -> NDArray[Any]: ...
-    def products(self, x: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]: ...

@@ -1,8 +1,5 @@
-from libc.stdint cimport int64_t
-
-from kerdock._search.types cimport Query
+from kerdock._search.state cimport Query
 
 
-cdef void peel(Query* query, int64_t rows, bint thorough) noexcept nogil
-cdef void subtract(Query* query) noexcept nogil
+cdef void peel(Query* query) noexcept nogil
 cdef void certify(Query* query) noexcept nogil

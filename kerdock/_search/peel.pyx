@@ -1,164 +1,257 @@
 """Orthonormal rows: take found entries out of x, until what is left can hide no other.
 
-Votes from the bit table choose which entries to compute, and no bound depends on them.
+Votes from the bit table choose which entries to compute, and no bound depends on them. Rows that
+are not allowed are peeled too, since x is made of them as well.
 
-Here rows are in units of `row_norm` and x in units of `x_norm`. `defect` bounds the length of
-every row of AA' - I. docs/method.md derives the bounds.
+Here rows are in units of `row_norm` and x in units of its norm. `defect` bounds the length of
+every row of AA' - I. There is one shard. docs/method.md derives the bounds.
 """
 
-from libc.math cimport INFINITY, copysignf, fabs, sqrt
-from libc.string cimport memset
+from libc.math cimport INFINITY, copysignf, fabs, hypot, log, sqrt, sqrtf
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
 
-from kerdock._core cimport sort
-from kerdock._machine.loops cimport FLOAT32, FLOAT64, loops
-from kerdock._search.pursuit cimport decompose, quantile
-from kerdock._search.reading cimport compute, count_votes, gather
-from kerdock._search.types cimport Entry, Index, Shard, dot_rounding
+from kerdock._core cimport Entry, sort
+from kerdock._machine.loops cimport FLOAT32, FLOAT64, Picks, loops
+from kerdock._machine.native cimport stopped
+from kerdock._search cimport plan
+from kerdock._search.choice cimport close_row
+from kerdock._search.pursuit cimport quantile
+from kerdock._search.rows cimport compute
+from kerdock._search.scan cimport BITS, add_picks
+from kerdock._search.state cimport Part, Peeling, Pursuit
+from kerdock._search.target cimport BIT_TABLE, TABLE, aim_at_remainder, aim_at_x, in_range
+from kerdock._search.types cimport CHUNK, Index, Shard, dot_rounding, grain, has, index_at, row_at
 
 # Rows whose votes pass a cut are all computed, and this many do so by noise alone.
 cdef double SURE_ALARMS = 1
-# Those just under it are tried one by one, at up to this share of what the votes have cost.
-cdef double DOUBTFUL_SHARE = 0.4
 
 
-cdef inline double coefficient(const Query* query, const Entry* entry) noexcept nogil:
-    cdef const double* bias = query.index.shards[0].bias
-    cdef double product = entry.value - (bias[entry.index] if bias else 0.0)
-    return product / (query.index.row_norm * query.x_norm) if query.x_norm else 0
+# Certificates
+
+cdef inline double coefficient(const Query* query, double product) noexcept nogil:
+    return product / (query.index.row_norm * query.x.norm) if query.x.norm else 0
 
 
-cdef void add_energy(Query* query, int64_t first) noexcept nogil:
+cdef void add_energy(Query* query) noexcept nogil:
+    cdef Peeling* peeling = &query.peeling
     cdef int64_t i
-    for i in range(first, query.known):
-        query.found_energy += coefficient(query, &query.entries[i]) ** 2
+    for i in range(peeling.counted, peeling.known_count):
+        peeling.found_energy += coefficient(query, peeling.known[i].value) ** 2
+        peeling.found_energy += coefficient(query, peeling.known[i].imaginary) ** 2
+    peeling.counted = peeling.known_count
 
 
-cdef double ceiling(Query* query) noexcept nogil:
-    """The most that bias, less a row's own threshold, adds to any row not yet computed."""
-    cdef const double* bias = query.index.shards[0].bias
-    cdef double top = -INFINITY, lift
+cdef double ceiling(const Query* query) noexcept nogil:
+    """The most that bias, less a row's own threshold, adds to any open row."""
+    cdef const Shard* shard = query.index.shards
+    cdef const double* eps = query.collector.eps
+    cdef double top = -INFINITY, lift, size
     cdef int64_t i
-    if not bias and not query.request.eps_per_row:
+    if not shard.bias[0] and not eps:
         return 0
-    cdef char* is_known = <char*>memset(query.sum, 0, query.index.m)
-    for i in range(query.known):
-        is_known[query.entries[i].index] = True
-    for i in range(query.index.m):
-        if not is_known[i]:
-            lift = 0
-            if bias:
-                lift = (bias[i] if query.request.by_value else fabs(bias[i])) + 1e-6 * fabs(bias[i])
-            if query.request.eps_per_row:
-                lift -= query.request.eps[i] - 1e-6 * fabs(query.request.eps[i])
+    for i in range(shard.m):
+        if has(query.choice.open, i):
+            lift = shard.bias[0][i] if shard.bias[0] else 0
+            size = hypot(lift, shard.bias[1][i]) if shard.bias[1] else fabs(lift)
+            lift = (lift if query.collector.by_value else size) + 1e-6 * size
+            if eps:
+                lift -= eps[index_at(shard, i)] - 1e-6 * fabs(eps[index_at(shard, i)])
             top = max(top, lift)
     return top
 
 
 cdef bint settles(const Query* query, double remainder, double lift) noexcept nogil:
     """Is the answer complete, if x less its known entries is no longer than `remainder`?"""
-    cdef double defect = query.index.defect, eps
-    cdef double bound = lift + (1 + 1e-4) * query.index.row_norm * query.x_norm * (
-        (1 + defect) * (remainder + query.rounding) + defect * sqrt(query.found_energy)
+    cdef const Index* index = query.index
+    cdef double rounding = query.x.parts * dot_rounding(index.design.n, index.wide_dots)
+    cdef double bound = lift + 2 * grain(index) + (1 + 1e-4) * index.row_norm * query.x.norm * (
+        (1 + index.defect) * (remainder + rounding) + index.defect * sqrt(query.peeling.found_energy)
     )
-    cdef int64_t above = 0, i
-    if query.known == query.index.m:
-        return True
-    if query.request.eps:
-        eps = 0 if query.request.eps_per_row else query.request.eps[0]
-        return bound < eps - 1e-6 * fabs(eps)
-    for i in range(query.known):
-        above += query.entries[i].key > bound
-    return above >= query.request.k
+    cdef double cut = query.collector.cut
+    return not query.choice.open_count or bound < cut - 1e-6 * fabs(cut)
 
 
 cdef double bessel(const Query* query) noexcept nogil:
     """A bound on the remainder that needs no subtraction; cancellation blunts it near 1e-2."""
-    cdef double found = query.found_energy, spread = sqrt(query.known)
-    if not query.x_norm:
+    cdef double found = query.peeling.found_energy, spread = sqrt(query.peeling.known_count)
+    cdef double rounding = query.x.parts * dot_rounding(query.index.design.n, False)
+    if not query.x.norm:
         return 0
-    cdef double rounding = dot_rounding(query.index.design.n, False) + (
-        2.0 ** -23 * query.index.peak_bias / (query.index.row_norm * query.x_norm)
-    )
     return sqrt(max(0.0, 1 - found * (1 - query.index.defect * spread))
                 + 2 * rounding * (1 + spread * sqrt(found)))
 
 
-cdef void subtract(Query* query) noexcept nogil:
-    """Take the known entries out of x, start an estimate of the rest, and try for a certificate."""
-    cdef const Shard* shard = query.index.shards
-    cdef int64_t n = query.index.design.n, i
-    if not query.peeled:
-        memset(query.remainder, 0, n * sizeof(double))
-        if query.index.wide_dots:
-            loops.add_row(query.remainder, FLOAT64, <const char*>query.x64, n, 1 / query.x_norm)
-        else:
-            loops.add_row(query.remainder, FLOAT32, <const char*>query.x32, n,
-                          query.x_scale / query.x_norm)
-    for i in range(query.peeled, query.known):
-        loops.add_row(
-            query.remainder, shard.kind, shard.rows + query.entries[i].index * shard.row_bytes, n,
-            -coefficient(query, &query.entries[i]) / query.index.row_norm,
-        )
-    query.peeled = query.known
-    decompose(query, True)
-    cdef double found = sqrt(query.found_energy), rounding = 1e-15 * (1 + query.known) * (1 + found)
-    query.leak = query.index.row_norm * query.x_norm * (query.index.defect * found + rounding)
-    query.certified = settles(query, query.norm / query.x_norm + rounding, ceiling(query))
+cdef void certify(Query* query) noexcept nogil:
+    """Try for a certificate for an answer that a search has found. It trusts no estimate."""
+    cdef Peeling* peeling = &query.peeling
+    cdef int64_t i
+    memcpy(query.choice.open, query.choice.allowed, query.index.positions // 8)
+    query.choice.open_count = query.choice.allowed_count
+    for i in range(peeling.known_count):
+        close_row(&query.choice, peeling.known[i].index)
+    peeling.counted, peeling.found_energy = 0, 0
+    add_energy(query)
+    query.stats.certified = settles(query, bessel(query), ceiling(query))
 
 
-cdef void pick_largest(Query* query, int64_t rows) noexcept nogil:
-    """Pick the target's largest coordinates until about `rows` are, and strike them out."""
-    cdef int64_t d = query.index.design.d, count, i, w
-    cdef float* target = query.target
-    count = loops.collect(query.found, target, d, quantile(<double>rows / d) / sqrt(d), True)
-    for i in range(count):
-        w = query.found[i]
-        query.rows[query.picked + i] = w
-        query.weights[query.picked + i] = copysignf(1, target[w])
-        target[w] = 0
-    query.picked += count
+# Subtraction
 
+cdef void form_remainder(Query* query, int p) noexcept nogil:
+    """One part's vector for x less the peeled rows.
 
-cdef bint completes(Query* query, int64_t count, double lift) noexcept nogil:
-    """Compute so many candidates, and try for a certificate."""
-    compute(query, count)
-    add_energy(query, query.known - count)
-    query.certified = settles(query, bessel(query), lift)
-    return query.certified
-
-
-cdef void peel(Query* query, int64_t rows, bint thorough) noexcept nogil:
-    """Let about `rows` rows of the bit table vote, and compute the entries that stand out.
-
-    Doubtful ones are worth trying only if that may finish the answer, which `thorough` says.
+    A complex row is conjugated as it is taken, and each part of its coefficient then also
+    reaches the other part's vector, turned by i.
     """
     cdef const Index* index = query.index
-    cdef Entry* candidates = query.entries + query.known
-    cdef double lift = ceiling(query), alarms = SURE_ALARMS
-    cdef double all_found = query.found_energy + (1 - 1e-3) * (query.norm / query.x_norm) ** 2
-    cdef int64_t count, sure = 0, i
-    pick_largest(query, rows)
-    count_votes(query)
-    cdef double noise = sqrt(max(1, query.picked))
-    cdef double sure_cut = quantile(SURE_ALARMS / index.m) * noise
-    if thorough:
-        alarms += DOUBTFUL_SHARE * rows * index.bit_row_cost / index.matrix_row_cost
-    count = gather(query, quantile(alarms / index.m) * noise, True)
+    cdef double* remainder = query.peeling.remainder[p]
+    cdef const double* other = query.peeling.taken[1 - p]
+    cdef double sign = -1 if p else 1
+    cdef int64_t n = index.design.n, i
+    memset(remainder, 0, n * sizeof(double))
+    if index.wide_dots:
+        loops.add_row(remainder, FLOAT64, <const char*>query.x.f64[p], n, 1 / query.x.norm)
+    else:
+        loops.add_row(remainder, FLOAT32, <const char*>query.x.f32[p], n, query.x.scale / query.x.norm)
+    loops.add_row(remainder, FLOAT64, <const char*>query.peeling.taken[p], n, -1)
+    for i in range(n // 2 if index.design.is_complex else 0):
+        remainder[2 * i] -= sign * other[2 * i + 1]
+        remainder[2 * i + 1] += sign * other[2 * i]
+
+
+cdef void subtract(Query* query) noexcept nogil:
+    """Take the known entries out of x, aim at the rest, and try for a certificate."""
+    cdef const Index* index = query.index
+    cdef const Shard* shard = index.shards
+    cdef Peeling* peeling = &query.peeling
+    cdef const Entry* entry
+    cdef int64_t n = index.design.n, i
+    cdef int p
+    for p in range(0 if query.target.peeled else query.x.parts):
+        memset(peeling.taken[p], 0, n * sizeof(double))
+    for i in range(query.target.peeled, peeling.known_count):
+        entry = &peeling.known[i]
+        for p in range(query.x.parts):
+            loops.add_row(peeling.taken[p], shard.kind, row_at(shard, shard.rows, entry.index), n,
+                          coefficient(query, entry.imaginary if p else entry.value) / index.row_norm)
+    for p in range(query.x.parts):
+        form_remainder(query, p)
+    query.target.peeled = peeling.known_count
+    aim_at_remainder(&query.target, index, peeling.remainder, query.x.norm, BIT_TABLE)
+    cdef double found = sqrt(peeling.found_energy)
+    cdef double rounding = 1e-15 * (1 + peeling.known_count) * (1 + found) * query.x.parts
+    query.target.leak = index.row_norm * query.x.norm * (index.defect * found + rounding)
+    query.stats.certified = settles(query, query.target.norm / query.x.norm + rounding, ceiling(query))
+
+
+# Votes
+
+cdef void cast_votes(Query* query, int p, double votes) noexcept nogil:
+    """Let a part's largest coordinates vote until about so many have, and strike them out."""
+    cdef Part* part = &query.target.parts[p]
+    cdef Pursuit* room = &query.pursuits[p]  # no pursuit is under way, so its lists hold the voters
+    cdef int64_t d = query.index.design.d, count, i, w
+    count = loops.collect(room.found, part.vector, d, quantile(votes / d) / sqrt(d), True)
     for i in range(count):
-        candidates[i].key = fabs(candidates[i].key)
+        w = room.found[i]
+        room.rows[i], room.weights[i], part.vector[w] = w, copysignf(1, part.vector[w]), 0
+    cdef Picks picks = Picks(room.rows, room.weights, count)
+    if not query.peeling.voted[p]:
+        memset(query.peeling.votes[p], 0, query.index.positions * sizeof(float))
+    add_picks(query, BITS, &picks, 1, query.peeling.votes[p])
+    query.peeling.voted[p] += count
+
+
+cdef float* strengths(Query* query) noexcept nogil:
+    """Each row's votes, or for two parts their joint length; 0 for known rows."""
+    cdef Peeling* peeling = &query.peeling
+    cdef const Part* parts = query.target.parts
+    cdef float* result = peeling.strengths if query.x.parts == 2 else peeling.votes[0]
+    cdef float first, second
+    cdef int64_t i
+    if query.x.parts == 2:
+        first = min(1.0, parts[0].norm / max(parts[1].norm, 1e-9)) ** 2
+        second = min(1.0, parts[1].norm / max(parts[0].norm, 1e-9)) ** 2
+        for i in range(query.index.positions):
+            result[i] = sqrtf(first * peeling.votes[0][i] * peeling.votes[0][i]
+                              + second * peeling.votes[1][i] * peeling.votes[1][i])
+    for i in range(peeling.known_count):
+        result[peeling.known[i].index] = 0
+    return result
+
+
+cdef double strength_of_noise(const Query* query, double alarms) noexcept nogil:
+    """What so many rows reach by chance."""
+    cdef double share = min(alarms / query.index.shards.m, 0.3)
+    cdef double noise = sqrt(max(1, query.peeling.voted[0], query.peeling.voted[1]))
+    return noise * (quantile(share) if query.x.parts == 1 else sqrt(-2 * log(share)))
+
+
+cdef bint completes(Query* query, const Entry* candidates, int64_t count,
+                    double lift) noexcept nogil:
+    """Compute so many candidates, and try for a certificate."""
+    cdef int64_t size, i
+    while count:
+        size = min(count, <int64_t>CHUNK)
+        for i in range(size):
+            query.crew.positions[i] = candidates[i].index
+        compute(query, size)
+        candidates, count = candidates + size, count - size
+    add_energy(query)
+    query.stats.certified = settles(query, bessel(query), lift)
+    return query.stats.certified
+
+
+cdef void compute_elected(Query* query, double votes, double all_found) noexcept nogil:
+    """The rows that stand out; then doubtful ones, one by one, while energy is missing."""
+    cdef Entry* candidates = query.peeling.candidates
+    cdef const float* strength = strengths(query)
+    cdef double lift = ceiling(query), sure_cut = strength_of_noise(query, SURE_ALARMS)
+    cdef int64_t sure = 0, i, count = loops.collect(
+        query.pursuits[0].found, strength, query.index.shards.m,
+        strength_of_noise(query, SURE_ALARMS + plan.doubtful_rows(query, votes)), True,
+    )
+    for i in range(count):
+        candidates[i].index = query.pursuits[0].found[i]
+        candidates[i].key = fabs(strength[candidates[i].index])
         candidates[i], candidates[sure] = candidates[sure], candidates[i]
         sure += candidates[sure].key >= sure_cut
-    if completes(query, sure, lift):
+    if completes(query, candidates, sure, lift):
         return
     sort(candidates + sure, count - sure)
-    while count > sure and query.found_energy < all_found and not completes(query, 1, lift):
-        count -= 1
+    for i in range(sure, count):
+        if query.peeling.found_energy >= all_found or completes(query, candidates + i, 1, lift):
+            return
 
 
-cdef void certify(Query* query) noexcept nogil:
-    """Try for a certificate for an answer that was found without one."""
-    query.certified = query.dense
-    if not query.dense:
-        query.found_energy = 0
-        add_energy(query, 0)
-        query.certified = settles(query, bessel(query), ceiling(query))
+cdef bint peel_round(Query* query) noexcept nogil:
+    """Double the votes on one target for as long as that pays; False if they explain too little."""
+    cdef Peeling* peeling = &query.peeling
+    cdef double energy = (query.target.norm / query.x.norm) ** 2, found = peeling.found_energy
+    cdef double votes = plan.first_votes(query), spent = query.stats.spent, left = 1
+    cdef int p
+    peeling.voted[0] = peeling.voted[1] = 0
+    while votes and not query.stats.certified and not stopped(query.crew.watch):
+        for p in range(query.x.parts):
+            cast_votes(query, p, votes)
+        compute_elected(query, votes, found + (1 - 1e-3) * energy)
+        left = 1 - (peeling.found_energy - found) / energy
+        votes = 0 if query.stats.certified else plan.next_votes(
+            query, votes, left, query.stats.spent - spent
+        )
+    return plan.progressed(left)
+
+
+cdef void peel(Query* query) noexcept nogil:
+    """Ends with a certificate, or with the target at whatever is left of x, if any was peeled."""
+    cdef Peeling* peeling = &query.peeling
+    cdef bint pays = True
+    peeling.counted, peeling.found_energy = 0, 0
+    aim_at_x(&query.target, query.index, &query.x, BIT_TABLE)
+    while (pays and not query.stats.certified and plan.may_peel(query)
+           and in_range(&query.target, query.index)):
+        pays = peel_round(query)
+        if not query.stats.certified and peeling.known_count > query.target.peeled:
+            subtract(query)
+    if query.target.peeled and not query.stats.certified:
+        aim_at_remainder(&query.target, query.index, peeling.remainder, query.x.norm, TABLE)

@@ -41,13 +41,27 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """A run of A's rows, with its columns of the table."""
+    """A run of A's indices, with the rows that are stored for them and their part of the table.
+
+    Without "ids" among its arrays, every index has a row. With them, the stored rows have those
+    indices, counted from the shard's first, and the others were removed. The user's own file
+    still has a row for every index.
+    """
 
     kind: str
-    arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.shard_layout`
+    arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.possible_layout`
     summary: Summary
-    scattered: dict[str, NDArray[Any]]  # on disk: the tables and the rows, without read-ahead
+    scattered: dict[str, NDArray[Any]]  # on disk: the arrays read here and there, without read-ahead
     origin: Origin | None = None
+    dropped: int = 0  # the indices that have no stored row
+
+    @property
+    def m(self) -> int:
+        return len(self.arrays["radius"])
+
+    @property
+    def span(self) -> int:
+        return self.m + self.dropped
 
     @property
     def rows(self) -> NDArray[Any]:
@@ -68,19 +82,24 @@ class Contents:
     shards: tuple[Shard, ...]
     path: Path | None = None
     manifest: dict[str, Any] | None = None
+    removed: NDArray[np.int64] | None = None  # indices whose rows are stored, and never given
 
     @property
     def shape(self) -> tuple[int, int]:
-        return sum(len(shard.rows) for shard in self.shards), self.design.geometry.n
+        return sum(shard.span for shard in self.shards), self.design.geometry.columns
 
     @property
     def orthonormal(self) -> bool:
         """Nothing is known of the angles between the rows of different shards."""
         return len(self.shards) == 1 and self.shards[0].summary.row_norm > 0
 
-    @property
-    def value_type(self) -> np.dtype[Any]:
-        return np.dtype("f8" if any(shard.kind == "float64" for shard in self.shards) else "f4")
+    def value_type(self, x: NDArray[Any]) -> np.dtype[Any]:
+        """The type of the answers to such queries."""
+        wide = any(shard.kind in ("float64", "complex128") for shard in self.shards)
+        two_parts = self.design.geometry.complex or x.dtype.kind == "c"
+        if two_parts or any("imaginary_bias" in shard.arrays for shard in self.shards):
+            return np.dtype("c16" if wide else "c8")
+        return np.dtype("f8" if wide else "f4")
 
     def describe(self) -> dict[str, Any]:
         geometry, shards = self.design.geometry, self.shards

@@ -1,6 +1,7 @@
 """What all rows of a sketch share: the bases, the rotation, the rounding and the directions."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import MAX_DIMENSION, fwht_in_place, sign_vectors
-from .._numbers import streams
+from .._numbers import KINDS, streams
 
 Layout = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 
 IDENTITY = -1
 MAX_COLUMNS = MAX_DIMENSION
 MAX_ROWS = 2**40
+MIN_SCREENED = 64  # columns; as MIN_COLUMNS in _search/plan.pyx
 PURSUIT_BASES = 8  # as in _search/types.pxd; only these need dither of their own
 TABLE_BITS = {"int4": 4, "int8": 8, "float32": 32, "float64": 64}
 
@@ -32,11 +34,16 @@ def _transformed(vector: NDArray[np.float64]) -> NDArray[np.float64]:
 class Geometry:
     """The numbers that fix the shape of every array."""
 
-    n: int
+    n: int  # the real numbers in a row
     basis_count: int
     dtype: str
     rotated: bool
     rank: int
+    complex: bool = False
+
+    @property
+    def columns(self) -> int:
+        return self.n // 2 if self.complex else self.n
 
     @property
     def whole(self) -> bool:
@@ -55,6 +62,20 @@ class Geometry:
     def low_dtype(self) -> str:
         return "int8" if self.quantised else self.dtype
 
+    @property
+    def screen_bytes(self) -> int:
+        """Of a row of the screen, in whole cache lines; 0 if no query would read one."""
+        used = 2 * -(-self.n // 4) + 2 * self.rank + 4
+        return -(-used // 64) * 64 * (self.quantised and self.rotated and self.n >= MIN_SCREENED)
+
+    def stored_kind(self, kind: str) -> str:
+        """Real rows join complex ones as complex numbers that hold them exactly."""
+        if kind.startswith("complex") and not self.complex:
+            raise TypeError("the store's rows are real, and these are complex; build it as complex")
+        if not self.complex:
+            return kind
+        return np.result_type(KINDS[kind], np.complex64).name
+
     def layout(self) -> Layout:
         dithered = min(self.basis_count, PURSUIT_BASES) * self.d + self.rank
         layout: Layout = {"bases": ((self.basis_count,), np.dtype("<i4"))}
@@ -67,28 +88,36 @@ class Geometry:
             layout["low_scale"] = ((2, self.rank), np.dtype("<f8"))
         return layout
 
-    def shard_layout(
-        self, m: int, row_dtype: np.dtype[Any] | None, bias: bool, bits: bool = False
-    ) -> Layout:
-        """With no `row_dtype`, the rows are not among the shard's own arrays.
-
-        The bit table, for orthonormal rows, holds the signs of their rotated entries.
-        """
+    def possible_layout(self, m: int, row_dtype: np.dtype[Any] | None) -> Layout:
+        """Every array that a shard may have. With no `row_dtype`, the rows are not its own."""
         packed = self.dtype == "int4"
         table_shape = (self.basis_count * self.d, (m + 1) // 2 if packed else m)
         layout: Layout = {
             "table": (table_shape, np.dtype("u1" if packed else self.dtype)),
             "radius": ((m,), np.dtype("<f4")),
+            "bias": ((m,), np.dtype("<f8")),
+            "imaginary_bias": ((m,), np.dtype("<f8")),
+            "ids": ((m,), np.dtype("<i8")),
         }
         if row_dtype is not None:
-            layout["rows"] = ((m, self.n), row_dtype)
+            layout["rows"] = ((m, self.columns), row_dtype)
         if self.rank:
             layout["low"] = ((self.rank, m), np.dtype(self.low_dtype))
-        if bias:
-            layout["bias"] = ((m,), np.dtype("<f8"))
-        if bits and self.rotated:
+        if self.rank and self.quantised:
+            layout["quads"] = ((-(-self.rank // 4), 4 * m), np.dtype("u1"))
+        if self.screen_bytes:
+            layout["screen"] = ((m * self.screen_bytes,), np.dtype("u1"))
+        if self.rotated:
             layout["bits"] = ((self.d, (m + 7) // 8), np.dtype("u1"))
         return layout
+
+    def shard_layout(
+        self, m: int, row_dtype: np.dtype[Any] | None, extras: Collection[str] = ()
+    ) -> Layout:
+        """The arrays that a new shard gets: those that all do, and the `extras` asked for."""
+        roles = {"table", "radius", "rows", "screen", "quads" if self.quantised else "low", *extras}
+        layout = self.possible_layout(m, row_dtype)
+        return {role: layout[role] for role in layout if role in roles}
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +128,7 @@ class Design:
     arrays: dict[str, NDArray[Any]]
     step: float  # one code of an integer table, in units of a row's radius
     sample_queries: int
+    first_look: int = 0  # the table rows that suited the sample queries; 0 if there were none
 
     @classmethod
     def draw(
@@ -142,8 +172,8 @@ class Design:
             sound["low_scale"] = np.isfinite(low_scale).all() and (low_scale[1] > 0).all()
         return [name for name, fine in sound.items() if not fine]
 
-    def vector(self, row: int) -> NDArray[np.float64]:
-        """The vector s whose product with A is this row of the table."""
+    def vector(self, row: int) -> NDArray[Any]:
+        """The vector s whose product with A has this row of the table as its real part."""
         d, arrays = self.geometry.d, self.arrays
         position, walsh = divmod(row, d)
         vector = np.zeros(d)
@@ -158,4 +188,4 @@ class Design:
         vector = vector[: self.geometry.n]
         if self.geometry.rank:
             vector -= arrays["directions"] @ vector @ arrays["directions"]
-        return vector
+        return vector.view(complex).conj() if self.geometry.complex else vector

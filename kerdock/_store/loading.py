@@ -23,7 +23,7 @@ def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Ar
         path = folder / file_name(record["tag"], role)
         with opened(path, shape, dtype, record["checksums"][role]) as (descriptor, offset):
             arrays[role] = map_array(descriptor, offset, shape, dtype)
-            if role in ("table", "bits", "rows"):
+            if role in ("table", "bits", "screen", "rows"):
                 scattered[role] = map_array(descriptor, offset, shape, dtype, scattered=True)
     return arrays, scattered
 
@@ -31,15 +31,15 @@ def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Ar
 def load_design(folder: Path, record: Record) -> Design:
     geometry = manifests.geometry_of(record)
     arrays, _ = _map_files(folder, record, geometry.layout())
-    return Design(geometry, arrays, record["step"], record["sample_queries"])
+    return Design(geometry, arrays, record["step"], record["sample_queries"], record.get("first_look", 0))
 
 
 def load_shard(folder: Path, geometry: Geometry, record: Record) -> Shard:
     arrays, scattered = _map_files(folder, record, manifests.layout_of(geometry, record))
     origin = None
     if record["origin"]:
-        origin = origins.find(record, geometry.n, folder)
-        place = (origin.descriptor, record["origin"]["offset"], (record["m"], geometry.n))
+        origin = origins.find(record, geometry.columns, folder)
+        place = (origin.descriptor, record["origin"]["offset"], (record["m"], geometry.columns))
         arrays["rows"] = map_array(*place, KINDS[record["kind"]])
         scattered["rows"] = map_array(*place, KINDS[record["kind"]], scattered=True)
     summary = Summary(**{key: record[key] for key in Summary.__annotations__})
@@ -84,7 +84,7 @@ def table_of(contents: Contents) -> NDArray[Any]:
             codes = np.hstack(
                 [
                     np.dstack([table & 15, table >> 4]).reshape(len(table), -1)[
-                        :, : len(shard.rows)
+                        :, : shard.m
                     ]
                     for table, shard in zip(tables, contents.shards, strict=True)
                 ]

@@ -16,7 +16,7 @@ from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Geometry, Layout, kerdock
 Record = dict[str, Any]
 Rule = Callable[[Any], bool]
 
-VERSION = 1
+VERSION = 2
 MANIFEST = "manifest.json"
 MAX_BYTES = 2**26
 TAG = "[0-9a-f]{4,32}"
@@ -37,13 +37,25 @@ def file_names(records: list[Record]) -> set[str]:
 
 
 def geometry_of(design: Record) -> Geometry:
-    return Geometry(**{key: design[key] for key in Geometry.__annotations__})
+    return Geometry(**{key: design[key] for key in Geometry.__annotations__ if key in design})
 
 
 def layout_of(geometry: Geometry, shard: Record) -> Layout:
     row_dtype = None if shard["origin"] else KINDS[shard["kind"]]
-    roles = shard["checksums"]
-    return geometry.shard_layout(shard["m"], row_dtype, "bias" in roles, "bits" in roles)
+    layout = geometry.possible_layout(shard["m"], row_dtype)
+    return {role: layout[role] for role in layout if role in shard["checksums"]}
+
+
+def _has_its_files(geometry: Geometry, shard: Record) -> bool:
+    roles = shard["checksums"].keys()
+    return bool(
+        roles == layout_of(geometry, shard).keys()
+        and roles >= {"table", "radius"}
+        and ("rows" in roles or shard["origin"])
+        and len(roles & {"low", "quads"}) == (geometry.rank > 0)
+        and ("bias" in roles or "imaginary_bias" not in roles)
+        and ("ids" in roles) == ("dropped" in shard)
+    )
 
 
 def open_regular(path: Path) -> int:
@@ -94,6 +106,8 @@ _DESIGN: dict[str, Rule] = {
     "rank": _integer(0, MAX_COLUMNS),
     "step": _number(1e-3, 1),
     "sample_queries": _integer(0, 2**63),
+    "complex": lambda value: type(value) is bool,
+    "first_look": _integer(0, MAX_COLUMNS),
 }
 _SHARD: dict[str, Rule] = {
     **_FILES,
@@ -107,7 +121,10 @@ _SHARD: dict[str, Rule] = {
     "row_norm": _number(0),
     "defect": _number(0, 1),
     "origin": lambda value: value is None or type(value) is dict,
+    "dropped": _integer(1, MAX_ROWS),
 }
+# Version 1 has none of these, so its records are those of version 2 as they stand.
+_OPTIONAL = {"complex", "first_look", "dropped"}
 _PATH = _text("[^\0\ud800-\udc7f\udd00-\udfff]{1,4096}")  # what a file system can encode
 _ORIGIN: dict[str, Rule] = {
     "path": _PATH,
@@ -121,10 +138,10 @@ _ORIGIN: dict[str, Rule] = {
 
 
 def _require(record: Any, rules: dict[str, Rule], where: str) -> None:
-    if type(record) is not dict or record.keys() != rules.keys():
+    if type(record) is not dict or not rules.keys() - _OPTIONAL <= record.keys() <= rules.keys():
         raise ValueError(f"{where} does not have exactly the fields {', '.join(rules)}")
-    for key, rule in rules.items():
-        if not rule(record[key]):
+    for key, value in record.items():
+        if not rules[key](value):
             raise ValueError(f"{where} has an impossible {key}")
 
 
@@ -134,6 +151,8 @@ def validate(design: Any, shards: Any) -> None:
     geometry = geometry_of(design)
     if geometry.basis_count > kerdock_dimension(geometry.n) // 2 + 1 or geometry.rank > geometry.n:
         raise ValueError("the design has too many bases or directions")
+    if geometry.complex and geometry.n % 2:
+        raise ValueError("the design has an impossible n")
     if design["checksums"].keys() != geometry.layout().keys():
         raise ValueError("the design lists the wrong files")
     for number, shard in enumerate(shards):
@@ -142,12 +161,14 @@ def validate(design: Any, shards: Any) -> None:
             _require(shard["origin"], _ORIGIN, f"the origin of shard {number}")
             if number or shard["origin"]["offset"] % KINDS[shard["kind"]].itemsize:
                 raise ValueError(f"shard {number} has an impossible origin")
-        if shard["checksums"].keys() != layout_of(geometry, shard).keys():
+        if shard["kind"].startswith("complex") != geometry.complex:
+            raise ValueError(f"shard {number} has an impossible kind")
+        if not _has_its_files(geometry, shard):
             raise ValueError(f"shard {number} lists the wrong files")
     # Distinct tags tie the memory that a query takes to the size of files that really exist.
     if len({shard["tag"] for shard in shards}) < len(shards):
         raise ValueError("two shards have the same files")
-    if sum(shard["m"] for shard in shards) > MAX_ROWS:
+    if sum(shard["m"] + shard.get("dropped", 0) for shard in shards) > MAX_ROWS:
         raise ValueError(f"there are more than {MAX_ROWS} rows")
 
 
@@ -171,10 +192,10 @@ def parse(folder: Path) -> Record:
 
 def read(folder: Path) -> Record:
     manifest, path = parse(folder), folder / MANIFEST
-    if manifest.get("version") != VERSION:
+    if manifest.get("version") not in range(1, VERSION + 1):
         raise StoreError(
             f"{path} has format version {manifest.get('version')!r:.20}, and this kerdock reads "
-            f"version {VERSION}; upgrade kerdock"
+            f"versions up to {VERSION}; upgrade kerdock"
         )
     try:
         if manifest.get("checksum") != _checksum(manifest):

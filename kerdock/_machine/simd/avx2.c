@@ -48,6 +48,19 @@ INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
     return (u16v)_mm256_maddubs_epi16((__m256i)pairs, (__m256i)weights);
 }
 
+INLINE u32v weigh_words(u16v words, u16v weights) {
+    return (u32v)_mm256_madd_epi16((__m256i)words, (__m256i)weights);
+}
+
+INLINE f32v larger(f32v a, f32v b) { return _mm256_max_ps(a, b); }
+INLINE f32v square_root(f32v v) { return _mm256_sqrt_ps(v); }
+
+INLINE f32v largest_lane(f32v v) {
+    v = larger(v, _mm256_permute2f128_ps(v, v, 1));
+    v = larger(v, _mm256_permute_ps(v, 0x4e));
+    return larger(v, _mm256_permute_ps(v, 0xb1));
+}
+
 INLINE uint64_t not_below(f32v v, float cut) {
     return (uint64_t)_mm256_movemask_ps(_mm256_cmp_ps(v, _mm256_set1_ps(cut), _CMP_NLT_UQ));
 }

@@ -52,6 +52,14 @@ INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
     return (u16v)_mm512_maddubs_epi16((__m512i)pairs, (__m512i)weights);
 }
 
+INLINE u32v weigh_words(u16v words, u16v weights) {
+    return (u32v)_mm512_madd_epi16((__m512i)words, (__m512i)weights);
+}
+
+INLINE f32v larger(f32v a, f32v b) { return _mm512_max_ps(a, b); }
+INLINE f32v square_root(f32v v) { return _mm512_sqrt_ps(v); }
+INLINE f32v largest_lane(f32v v) { return _mm512_set1_ps(_mm512_reduce_max_ps(v)); }
+
 INLINE uint64_t not_below(f32v v, float cut) {
     return _mm512_cmp_ps_mask(v, _mm512_set1_ps(cut), _CMP_NLT_UQ);
 }

@@ -7,6 +7,7 @@
 #ifndef KERDOCK_LOOPS_H
 #define KERDOCK_LOOPS_H
 
+#include <math.h>
 #include <stdint.h>
 
 #if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
@@ -20,10 +21,11 @@ typedef enum {
 } kd_kind;
 
 enum {
-    KD_SPAN = 32768,     /* the most entries of a table row that one sum takes */
-    KD_MAX_WEIGHT = 64,  /* the largest weight of a 4-bit row */
-    KD_FOLDED = 300,     /* the words that `fold` leaves */
-    KD_DOT_CHUNK = 512   /* dot products add in chunks this long, which bounds their rounding */
+    KD_TILE = 8192,     /* the most entries of a table row that one sum takes */
+    KD_BLOCK = 64,      /* rows of A that share a peak, and a word of a set of rows */
+    KD_MAX_WEIGHT = 64, /* the largest weight of a 4-bit row, or of a direction within its quad */
+    KD_FOLDED = 300,    /* the words that `fold` leaves */
+    KD_DOT_CHUNK = 512  /* dot products add in chunks this long, which bounds their rounding */
 };
 
 /* A weighted choice of table rows. */
@@ -33,19 +35,47 @@ typedef struct {
     int64_t count;
 } kd_picks;
 
-/* estimate = radius * (gain * sum + low + shift) + offset + bias * per_unit
- * score    = (estimate or its magnitude) + radius * margin + slack - eps * per_unit
- * where radius stands for radius[i] * radius_unit. `low`, `bias` and `eps` may be NULL. */
+/* The weights of four directions: weights[j] * scales[j / 2]. */
+typedef struct {
+    int8_t weights[4];
+    int16_t scales[2];
+} kd_quad;
+
+/* What makes the estimate of one real part, for a tile of rows:
+ *
+ *   estimate = radius * (gain * sum + low + quad_gain * quads + shift) + offset + bias * per_unit
+ *   margin   = radius * margin + slack
+ *
+ * Here radius stands for radius[i] * radius_unit, and quads for the sum over the directions of
+ * weight * (code - 128), which must fit 32 bits. `low` and `bias` may be NULL. */
 typedef struct {
     const float *sum, *low, *radius;
-    const double *bias, *eps;
-    float radius_unit, gain, shift, offset, margin, slack;
+    const double *bias;
+    const uint8_t *codes; /* row i's four for quad q are at q * code_stride + 4 * i */
+    const kd_quad *quads;
+    int64_t code_stride, quad_count;
+    float radius_unit, gain, quad_gain, shift, offset, margin, slack;
     double per_unit;
-    int magnitude;
-} kd_scan;
+} kd_terms;
 
-/* sum[i] += weight * row[i] over the picks, for i < width <= KD_SPAN; 4-bit codes count as
- * code - 8, and bits as 1 - 2 * bit. Row r starts at table + r * stride bytes. */
+/* Upper bounds in two bytes each. Each block of rows has its largest bound as its peak, and 32
+ * words of gaps. Word j holds the upper 16 bits of the float peak - bound, for row j in its lower
+ * half and row j + 32 in its upper half. Cutting a gap short only raises the bound. */
+typedef struct {
+    float *peaks;
+    uint32_t *gaps;
+    const uint64_t *open; /* a bit for each row that counts */
+} kd_bounds;
+
+/* The weights for the rows of a screen. docs/store-format.md gives a row's layout. */
+typedef struct {
+    const int16_t *codes; /* 4 x row_words: for each nibble of a word, zero from code_words on */
+    const float *low;     /* row_words: zero but for the `rank` after code_words */
+    int64_t code_words, rank, row_words; /* the last is a multiple of 32 */
+} kd_screen;
+
+/* The weighted sum of the picked rows, for i < width <= KD_TILE. 4-bit codes count as code - 8,
+ * and bits as 1 - 2 * bit. Row r starts at table + r * stride bytes. */
 typedef void (*kd_sum)(float *sum, const char *table, int64_t stride, const kd_picks *picks,
                        int64_t width);
 
@@ -54,17 +84,30 @@ typedef struct {
     /* out = H (signs * in), unnormalised. `signs` may be NULL, and `out` may be `in`. */
     void (*fwht_f32)(float *out, const float *in, const int8_t *signs, int64_t d);
     void (*fwht_f64)(double *out, const double *in, const int8_t *signs, int64_t d);
-    kd_sum sum_bits, sum_int4, sum_int8;
+    kd_sum sum_int4, sum_int8;
+    kd_sum add_bits; /* adds to what `sum` holds */
     /* As kd_sum, for float tables, and each term is also multiplied by `scale`. */
     void (*sum_float)(float *sum, kd_kind kind, const char *table, int64_t stride,
                       const kd_picks *picks, int64_t width, double scale);
-    /* out[r] = <rows[r], x>. A row's result does not depend on the other rows of the call.
+    /* out[v * stride + r] = <rows[r], xs[v]>, with bits that depend on nothing else of the call.
      * dot_f32 takes int8 and the floats of up to 32 bits, and dot_f64 every kind. */
-    void (*dot_f32)(double *out, kd_kind kind, const char *const *rows, int64_t count,
-                    const float *x, int64_t n);
-    void (*dot_f64)(double *out, kd_kind kind, const char *const *rows, int64_t count,
-                    const double *x, int64_t n);
-    void (*scan)(float *score, const kd_scan *terms, int64_t width);
+    void (*dot_f32)(double *out, int64_t stride, kd_kind kind, const char *const *rows,
+                    int64_t count, const float *const *xs, int64_t vectors, int64_t n);
+    void (*dot_f64)(double *out, int64_t stride, kd_kind kind, const char *const *rows,
+                    int64_t count, const double *const *xs, int64_t vectors, int64_t n);
+    /* For rows first <= i < stop, where `first` starts a block. `out` may be the terms' `sum`. */
+    void (*estimate)(float *out, const kd_terms *terms, int64_t first, int64_t stop);
+    /* For the same rows, kd_upper of the one or two parts' estimates and margins, less eps[i] in
+     * the same units unless `eps` is NULL. */
+    void (*bound)(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
+                  const double *eps, int64_t first, int64_t stop);
+    /* Counts the open rows whose bound is not below `cut`, in the 64 blocks from `block` on, and
+     * lists them in order unless `out` is NULL. */
+    int64_t (*reach)(int64_t *out, const kd_bounds *bounds, int64_t block, float cut);
+    /* For each row, the weighted sums of its 4-bit codes (which must fit 32 bits) and of its
+     * low-rank codes. */
+    void (*screen)(int32_t *codes, float *low, const char *const *rows, int64_t count,
+                   const kd_screen *weights);
     /* The positions, in order, where the value (or its magnitude) is not below `cut`. */
     int64_t (*collect)(int32_t *out, const float *values, int64_t n, float cut, int magnitude);
     int64_t (*count)(const float *values, int64_t n, float cut);
@@ -85,6 +128,8 @@ typedef struct {
                      float factor, int bits, int shift);
     /* words |= (values < 0) << shift */
     void (*pack_signs)(uint32_t *words, const float *values, int64_t n, int shift);
+    /* Turns 64 n bytes into n words of bits, keeps those that are also `within`, and counts them. */
+    int64_t (*pack_mask)(uint64_t *words, const uint64_t *within, const uint8_t *mask, int64_t n);
     /* Shortens a message of n >= KD_FOLDED words, which follows bytes with the CRC-32 `crc`, to
      * KD_FOLDED words that leave a register of zero in the same state. */
     void (*fold)(uint64_t *out, const char *message, int64_t n, uint32_t crc);
@@ -96,6 +141,22 @@ int kd_available_loops(const kd_loops *out[4]);
 static inline int64_t kd_bits(kd_kind kind) {
     static const int bits[] = {16, 16, 32, 64, 8, 8, 16, 16, 32, 32, 64, 64, 4};
     return bits[kind];
+}
+
+/* The most that a value or its magnitude can be, if each part is within its margin. */
+static inline float kd_upper(const float *estimates, const float *margins, int part_count,
+                             int magnitude) {
+    float real = (magnitude ? fabsf(estimates[0]) : estimates[0]) + margins[0];
+    if (part_count == 1) return real;
+    float imaginary = fabsf(estimates[1]) + margins[1];
+    return sqrtf(real * real + imaginary * imaginary);
+}
+
+/* A threshold in the units of the bounds, less its rounding, and never so large as to overflow. */
+static inline float kd_lowered(double eps, double per_unit) {
+    double scaled = (eps - 1e-6 * fabs(eps)) * per_unit;
+    scaled = scaled < 1e35 ? scaled : 1e35;
+    return (float)(scaled > -1e35 ? scaled : -1e35);
 }
 
 #endif

@@ -44,6 +44,15 @@ INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
     return ((u16v)pairs & 255) * even + ((u16v)pairs >> 8) * odd;
 }
 
+INLINE u32v weigh_words(u16v words, u16v weights) {
+    const int16x8_t a = (int16x8_t)words, b = (int16x8_t)weights;
+    return (u32v)vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b));
+}
+
+INLINE f32v larger(f32v a, f32v b) { return (f32v)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
+INLINE f32v square_root(f32v v) { return (f32v)vsqrtq_f32((float32x4_t)v); }
+INLINE f32v largest_lane(f32v v) { return (f32v)vdupq_n_f32(vmaxvq_f32((float32x4_t)v)); }
+
 INLINE uint64_t not_below(f32v v, float cut) {
     uint32x4_t below = vcltq_f32((float32x4_t)v, vdupq_n_f32(cut));
     return vaddvq_u32(vbicq_u32((uint32x4_t){1, 2, 4, 8}, below));

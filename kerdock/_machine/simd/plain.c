@@ -16,7 +16,7 @@
 FWHT(fwht_f32, float)
 FWHT(fwht_f64, double)
 
-LOOP void sum_bits(float *sum, const char *table, int64_t stride, const kd_picks *picks,
+LOOP void add_bits(float *sum, const char *table, int64_t stride, const kd_picks *picks,
                    int64_t width) {
     for (int64_t p = 0; p < picks->count; p++) {
         const uint8_t *row = (const uint8_t *)table + picks->rows[p] * stride;
@@ -27,6 +27,7 @@ LOOP void sum_bits(float *sum, const char *table, int64_t stride, const kd_picks
 
 LOOP void sum_int4(float *sum, const char *table, int64_t stride, const kd_picks *picks,
                    int64_t width) {
+    memset(sum, 0, width * sizeof *sum);
     for (int64_t p = 0; p < picks->count; p++) {
         const uint8_t *row = (const uint8_t *)table + picks->rows[p] * stride;
         float weight = picks->weights[p];
@@ -40,6 +41,7 @@ LOOP void sum_int4(float *sum, const char *table, int64_t stride, const kd_picks
 
 LOOP void sum_int8(float *sum, const char *table, int64_t stride, const kd_picks *picks,
                    int64_t width) {
+    memset(sum, 0, width * sizeof *sum);
     for (int64_t p = 0; p < picks->count; p++) {
         const int8_t *row = (const int8_t *)table + picks->rows[p] * stride;
         float weight = picks->weights[p];
@@ -48,24 +50,98 @@ LOOP void sum_int8(float *sum, const char *table, int64_t stride, const kd_picks
 }
 
 #define DOT(name, real)                                                                \
-    LOOP void name(double *out, kd_kind kind, const char *const *rows, int64_t count,  \
-                   const real *x, int64_t n) {                                         \
-        for (int64_t r = 0; r < count; r++) {                                          \
-            out[r] = 0;                                                                \
-            for (int64_t start = 0; start < n; start += KD_DOT_CHUNK) {                \
-                double row[KD_DOT_CHUNK], lanes[4] = {0};                              \
-                int64_t length = least(KD_DOT_CHUNK, n - start), i = 0;                \
-                memset(row, 0, length * sizeof *row);                                  \
-                add_row(row, kind, rows[r] + start * kd_bits(kind) / 8, length, 1);    \
-                for (; i + 4 <= length; i += 4)                                        \
-                    for (int j = 0; j < 4; j++) lanes[j] += row[i + j] * x[start + i + j]; \
-                for (; i < length; i++) lanes[0] += row[i] * x[start + i];             \
-                out[r] += (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]);               \
-            }                                                                          \
+    INLINE double name##_one(kd_kind kind, const char *stored, const real *x, int64_t n) { \
+        double total = 0;                                                              \
+        for (int64_t start = 0; start < n; start += KD_DOT_CHUNK) {                    \
+            double row[KD_DOT_CHUNK], lanes[4] = {0};                                  \
+            int64_t length = least(KD_DOT_CHUNK, n - start), i = 0;                    \
+            memset(row, 0, length * sizeof *row);                                      \
+            add_row(row, kind, stored + start * kd_bits(kind) / 8, length, 1);         \
+            for (; i + 4 <= length; i += 4)                                            \
+                for (int j = 0; j < 4; j++) lanes[j] += row[i + j] * x[start + i + j]; \
+            for (; i < length; i++) lanes[0] += row[i] * x[start + i];                 \
+            total += (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]);                    \
         }                                                                              \
+        return total;                                                                  \
+    }                                                                                  \
+    LOOP void name(double *out, int64_t stride, kd_kind kind, const char *const *rows, \
+                   int64_t count, const real *const *xs, int64_t vectors, int64_t n) { \
+        for (int64_t r = 0; r < count; r++)                                            \
+            for (int64_t v = 0; v < vectors; v++)                                      \
+                out[v * stride + r] = name##_one(kind, rows[r], xs[v], n);             \
     }
 DOT(dot_f32, float)
 DOT(dot_f64, double)
+
+INLINE float estimate_row(const kd_terms *t, int64_t i) {
+    int64_t quads = 0;
+    for (int64_t q = 0; q < t->quad_count; q++)
+        for (int j = 0; j < 4; j++)
+            quads += t->quads[q].weights[j] * t->quads[q].scales[j / 2] *
+                     (t->codes[q * t->code_stride + 4 * i + j] - 128);
+    float sum = t->gain * t->sum[i] + (t->low ? t->low[i] : 0) + t->quad_gain * quads + t->shift;
+    return t->radius[i] * t->radius_unit * sum + t->offset +
+           (t->bias ? (float)(t->bias[i] * t->per_unit) : 0);
+}
+
+LOOP void estimate(float *out, const kd_terms *terms, int64_t first, int64_t stop) {
+    for (int64_t i = first; i < stop; i++) out[i] = estimate_row(terms, i);
+}
+
+INLINE uint32_t upper_half(float value) {
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits >> 16;
+}
+
+LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
+                const double *eps, int64_t first, int64_t stop) {
+    for (int64_t block = first / KD_BLOCK; block * KD_BLOCK < stop; block++) {
+        float bounds[KD_BLOCK], estimates[2] = {0}, margins[2] = {0}, peak = CLOSED;
+        for (int64_t j = 0, i = block * KD_BLOCK; j < KD_BLOCK; j++, i++) {
+            bounds[j] = CLOSED;
+            if (i >= stop || !(out->open[block] >> j & 1)) continue;
+            for (int p = 0; p < part_count; p++) {
+                const kd_terms *t = parts + p;
+                estimates[p] = estimate_row(t, i);
+                margins[p] = t->radius[i] * t->radius_unit * t->margin + t->slack;
+            }
+            bounds[j] = kd_upper(estimates, margins, part_count, magnitude);
+            if (eps) bounds[j] -= kd_lowered(eps[i], parts->per_unit);
+            peak = bounds[j] > peak ? bounds[j] : peak;
+        }
+        out->peaks[block] = peak;
+        for (int j = 0; j < 32; j++)
+            out->gaps[32 * block + j] =
+                upper_half(peak - bounds[j]) | upper_half(peak - bounds[j + 32]) << 16;
+    }
+}
+
+LOOP int64_t reach(int64_t *out, const kd_bounds *bounds, int64_t first, float cut) {
+    int64_t found = 0;
+    for (int64_t block = first; block < first + 64; block++)
+        for (int j = 0; j < KD_BLOCK && !(bounds->peaks[block] < cut); j++) {
+            float gap = from_bfloat16(bounds->gaps[32 * block + j % 32] >> j / 32 * 16 & 0xffff);
+            if (gap > bounds->peaks[block] - cut || !(bounds->open[block] >> j & 1)) continue;
+            if (out) out[found] = KD_BLOCK * block + j;
+            found++;
+        }
+    return found;
+}
+
+LOOP void screen(int32_t *codes, float *low, const char *const *rows, int64_t count,
+                 const kd_screen *w) {
+    for (int64_t r = 0; r < count; r++) {
+        const int16_t *row = (const int16_t *)rows[r];
+        int32_t total = 0;
+        for (int p = 0; p < 4; p++)
+            for (int64_t k = 0; k < w->code_words; k++)
+                total += ((uint16_t)row[k] >> 4 * p & 15) * w->codes[p * w->row_words + k];
+        codes[r] = total;
+        low[r] = 0;
+        for (int64_t k = w->code_words; k < w->code_words + w->rank; k++) low[r] += row[k] * w->low[k];
+    }
+}
 
 LOOP int64_t collect(int32_t *out, const float *values, int64_t n, float cut, int magnitude) {
     int64_t found = 0;

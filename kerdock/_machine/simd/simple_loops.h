@@ -1,9 +1,9 @@
 /* Loops that the compiler vectorises well by itself. The including file defines TARGET. */
-#include <math.h>
 #include <string.h>
 
 #include "loops.h"
 
+#define CLOSED -1e37f /* stands for the bound of a row that is not open */
 #define LOOP static TARGET
 #define INLINE static inline __attribute__((always_inline)) TARGET
 
@@ -50,6 +50,7 @@ LOOP void add_row(double *restrict sum, kd_kind kind, const char *restrict row, 
 
 LOOP void sum_float(float *restrict sum, kd_kind kind, const char *table, int64_t stride,
                     const kd_picks *picks, int64_t width, double scale) {
+    memset(sum, 0, width * sizeof *sum);
     for (int64_t p = 0; p < picks->count; p++) {
         const void *row = table + picks->rows[p] * stride;
         double weight = picks->weights[p] * scale;
@@ -57,31 +58,6 @@ LOOP void sum_float(float *restrict sum, kd_kind kind, const char *table, int64_
             for (int64_t i = 0; i < width; i++) sum[i] += (float)weight * ((const float *)row)[i];
         else
             for (int64_t i = 0; i < width; i++) sum[i] += (float)(weight * ((const double *)row)[i]);
-    }
-}
-
-/* A bias or a threshold may dwarf the product, so each brings its own allowance for rounding. */
-INLINE void scan_with(float *restrict score, const kd_scan t, int64_t width, int low, int bias,
-                      int eps) {
-    const float mirror = t.magnitude ? -1.0f : 1.0f;
-    for (int64_t i = 0; i < width; i++) {
-        float radius = t.radius[i] * t.radius_unit, room = radius * t.margin + t.slack;
-        float estimate = radius * (t.gain * t.sum[i] + (low ? t.low[i] : 0) + t.shift) + t.offset;
-        if (bias) {
-            float scaled = (float)(t.bias[i] * t.per_unit);
-            estimate += scaled;
-            room += 1e-6f * fabsf(scaled);
-        }
-        if (eps) room -= (float)((t.eps[i] - 1e-6 * fabs(t.eps[i])) * t.per_unit);
-        score[i] = (estimate > mirror * estimate ? estimate : mirror * estimate) + room;
-    }
-}
-
-LOOP void scan(float *score, const kd_scan *t, int64_t width) {
-#define SCAN(case_) \
-    case case_: scan_with(score, *t, width, case_ & 1, case_ & 2, case_ & 4); break;
-    switch ((t->low ? 1 : 0) | (t->bias ? 2 : 0) | (t->eps ? 4 : 0)) {
-        SCAN(0) SCAN(1) SCAN(2) SCAN(3) SCAN(4) SCAN(5) SCAN(6) SCAN(7)
     }
 }
 
@@ -137,6 +113,21 @@ LOOP void pack_signs(uint32_t *restrict words, const float *values, int64_t n, i
     for (int64_t i = 0; i < n; i++) words[i] |= (uint32_t)(values[i] < 0) << shift;
 }
 
+/* Each nonzero byte gets its top bit set, and a product gathers those eight bits. */
+LOOP int64_t pack_mask(uint64_t *words, const uint64_t *within, const uint8_t *mask, int64_t n) {
+    const uint64_t lower = 0x7f7f7f7f7f7f7f7f;
+    int64_t count = 0;
+    for (int64_t i = 0; i < n; i++) {
+        uint64_t word = 0, bytes;
+        for (int j = 0; j < 64; j += 8) {
+            memcpy(&bytes, mask + 64 * i + j, 8);
+            word |= ((((bytes & lower) + lower) | bytes) & ~lower) * 0x0002040810204081 >> 56 << j;
+        }
+        count += __builtin_popcountll(words[i] = word & within[i]);
+    }
+    return count;
+}
+
 /* The CRC's polynomial divides x^300 + x^155 + x^117 + x^89 + 1, and so its 64th power too. So a
  * word may be cleared by adding it to those 145, 183, 211 and 300 words further on. */
 LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
@@ -162,8 +153,9 @@ LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
 /* The including file defines the loops that are not above, under these names. */
 #define LOOP_TABLE(label)                                                                       \
     {.name = label, .fwht_f32 = fwht_f32, .fwht_f64 = fwht_f64, .sum_int4 = sum_int4,           \
-     .sum_int8 = sum_int8, .sum_float = sum_float, .dot_f32 = dot_f32, .dot_f64 = dot_f64,      \
-     .scan = scan, .collect = collect, .count = count, .add_row = add_row, .peak_f32 = peak_f32, \
+     .sum_int8 = sum_int8, .add_bits = add_bits, .sum_float = sum_float, .dot_f32 = dot_f32,    \
+     .dot_f64 = dot_f64, .estimate = estimate, .bound = bound, .reach = reach, .screen = screen, \
+     .collect = collect, .count = count, .add_row = add_row, .peak_f32 = peak_f32,              \
      .peak_f64 = peak_f64, .scale_f32 = scale_f32, .narrow = narrow,                            \
-     .subtract_signed = subtract_signed, .quantise = quantise, .fold = fold,                    \
-     .sum_bits = sum_bits, .pack_signs = pack_signs}
+     .subtract_signed = subtract_signed, .quantise = quantise, .pack_signs = pack_signs,        \
+     .pack_mask = pack_mask, .fold = fold}

@@ -5,6 +5,7 @@
 typedef VECTOR(float) f32v;
 typedef VECTOR(double) f64v;
 typedef VECTOR(int32_t) i32v;
+typedef VECTOR(uint32_t) u32v;
 typedef VECTOR(uint16_t) u16v;
 typedef VECTOR(uint8_t) u8v;
 

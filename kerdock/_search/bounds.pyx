@@ -1,0 +1,107 @@
+"""Finds the open rows whose upper bounds, as a look has left them, reach a cut."""
+
+from libc.math cimport INFINITY
+from libc.stdint cimport uint32_t
+from libc.string cimport memcpy
+
+from kerdock._machine.loops cimport BLOCK, loops
+from kerdock._search.types cimport CHUNK
+
+cdef enum:
+    RUN = 64  # the blocks that one call of `reach` takes
+    COUNTED_RUNS = 16  # a plan needs no larger sample
+
+
+cdef inline int64_t run_count(const Index* index) noexcept nogil:
+    return (index.positions // BLOCK + RUN - 1) // RUN
+
+
+cdef float bound_at(const Bounds* bounds, int64_t position) noexcept nogil:
+    cdef int64_t block = position // BLOCK, row = position % BLOCK
+    cdef uint32_t bits = bounds.gaps[32 * block + row % 32] >> (row // 32 * 16) << 16
+    cdef float gap
+    memcpy(&gap, &bits, 4)
+    return bounds.peaks[block] - 0.999 * gap  # the gap itself may have been rounded up
+
+
+cdef int64_t list_reaching(const Bounds* bounds, const Index* index, float cut, int64_t* block,
+                           int64_t* positions) noexcept nogil:
+    """A chunk of them from `block` on, which is moved past them; none only at the end."""
+    cdef int64_t count = 0
+    while block[0] < index.positions // BLOCK and count <= CHUNK - RUN * BLOCK:
+        count += loops.reach(positions + count, bounds, block[0], cut)
+        block[0] += RUN
+    return count
+
+
+cdef double count_reaching(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
+    """Exact while they are few, and then about right."""
+    cdef int64_t runs = run_count(index), stride = 1 + runs // COUNTED_RUNS, count = 0, seen = 0
+    cdef int64_t first, run
+    for first in range(stride):
+        run = first
+        while run < runs:
+            count += loops.reach(NULL, bounds, run * RUN, cut)
+            run, seen = run + stride, seen + 1
+        if count > RUN * BLOCK:
+            break
+    return <double>count * runs / seen
+
+
+cdef int64_t sample_reaching(const Bounds* bounds, const Index* index, float cut, double share,
+                             int64_t* positions) noexcept nogil:
+    """About this share of them, evenly spread, as far as a chunk holds them."""
+    cdef int64_t runs = run_count(index), stride = 1 + runs // COUNTED_RUNS, count = 0, run = 0
+    cdef int64_t first, found
+    cdef double at = 0
+    while run < runs and count <= CHUNK - RUN * BLOCK:
+        first, found = count, loops.reach(positions + count, bounds, run * RUN, cut)
+        while at < found:
+            positions[count] = positions[first + <int64_t>at]
+            at, count = at + max(1.0, 1 / (share * stride)), count + 1
+        at, run = at - found, run + stride
+    return count
+
+
+cdef double count_peaks(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
+    return loops.count(bounds.peaks, index.positions // BLOCK, cut)
+
+
+ctypedef double (*Counter)(const Bounds*, const Index*, float) noexcept nogil
+
+
+cdef float bisect(Counter counter, const Bounds* bounds, const Index* index, int64_t count,
+                  float start, double step) noexcept nogil:
+    """A cut at which the counter gives from `count` to half as many again, ties permitting."""
+    cdef float low = -INFINITY, high = INFINITY, cut = start
+    cdef double found
+    cdef int _
+    for _ in range(64):
+        found = counter(bounds, index, cut)
+        if found < count:
+            high = cut
+        elif found > 1.5 * count:
+            low = cut
+        else:
+            return cut
+        if low == -INFINITY:
+            cut, step = high - step, 4 * step
+        elif high == INFINITY:
+            cut, step = low + step, 4 * step
+        else:
+            cut = low / 2 + high / 2
+            if not low < cut < high:
+                break
+    return low
+
+
+cdef float floor_of_best(const Bounds* bounds, const Index* index, int64_t count,
+                         double step) noexcept nogil:
+    """A cut that somewhat more than `count` rows reach. Bounds differ by something like `step`.
+
+    The peaks alone nearly find it, unless the best rows lie side by side.
+    """
+    cdef float start = 0
+    if 2 * count < index.positions // BLOCK:
+        start = max(bisect(count_peaks, bounds, index, count, 0, step), -1e30)
+    return bisect(count_reaching, bounds, index, count, start, step / 4)

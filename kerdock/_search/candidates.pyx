@@ -1,0 +1,84 @@
+"""From bounds to entries: candidates are screened, and those that pass are computed."""
+
+from libc.math cimport fabs
+
+from kerdock._core cimport Entry, select
+from kerdock._machine.native cimport stopped
+from kerdock._search.bounds cimport bound_at, list_reaching, sample_reaching
+from kerdock._search.choice cimport close_row, list_open
+from kerdock._search.margins cimport per_unit
+from kerdock._search.rows cimport compute
+from kerdock._search.screen cimport screen
+from kerdock._search.state cimport Crew
+
+cdef enum:
+    TRIAL_ROWS = 64
+    ROUND_ROWS = 8  # computed before the cut is looked at again; this doubles
+
+
+cdef float cut_of(const Query* query) noexcept nogil:
+    """The least bound of a row that may be in the answer."""
+    cdef double key = query.collector.cut
+    return max(-1e36, min((key - 1e-6 * fabs(key)) * per_unit(query), 1e36))
+
+
+cdef int64_t drop_below(Entry* kept, const Entry* candidates, int64_t count,
+                        float cut) noexcept nogil:
+    cdef int64_t left = 0, i
+    for i in range(count):
+        kept[left] = candidates[i]
+        left += not kept[left].key < cut
+    return left
+
+
+cdef void compute_best_first(Query* query, int64_t pending) noexcept nogil:
+    """Compute the crew's candidates, the highest bounds first, until the cut is above the rest."""
+    cdef Crew* crew = query.crew
+    cdef int64_t count = max(<int64_t>ROUND_ROWS, query.collector.k - query.collector.count), i
+    pending = drop_below(crew.candidates, crew.candidates, pending, cut_of(query))
+    while pending:
+        count = min(count, pending) if query.collector.k else pending  # a threshold stays put
+        select(crew.candidates, pending, count)
+        for i in range(count):
+            crew.positions[i] = crew.candidates[i].index
+        compute(query, count)
+        pending = drop_below(crew.candidates, crew.candidates + count, pending - count, cut_of(query))
+        count = 2 * count if query.collector.count >= query.collector.k else count
+
+
+cdef void sift(Query* query, float floor) noexcept nogil:
+    """Deal with every open row whose bound reaches both the cut and `floor`."""
+    cdef Crew* crew = query.crew
+    cdef int64_t block = 0, count, i
+    while not stopped(crew.watch):
+        count = list_reaching(&query.scan.bounds, query.index, max(floor, cut_of(query)), &block,
+                              crew.positions)
+        if not count:
+            return
+        if query.index.costs.screens:
+            screen(query, count)
+        else:
+            for i in range(count):
+                crew.candidates[i].key = bound_at(&query.scan.bounds, crew.positions[i])
+                crew.candidates[i].index = crew.positions[i]
+        if stopped(crew.watch):
+            return
+        for i in range(count):  # the cut only rises, so a row that is ruled out stays so
+            close_row(&query.choice, crew.positions[i])
+        compute_best_first(query, count)
+
+
+cdef double trial(Query* query, double candidates) noexcept nogil:
+    """How many of the candidates would pass the screen, judging by a few."""
+    cdef Crew* crew = query.crew
+    cdef int64_t count = sample_reaching(&query.scan.bounds, query.index, cut_of(query),
+                                         <double>TRIAL_ROWS / candidates, crew.positions)
+    screen(query, count)
+    return candidates * drop_below(crew.candidates, crew.candidates, count, cut_of(query)) / max(count, 1)
+
+
+cdef void compute_open(Query* query) noexcept nogil:
+    """With no estimate at all."""
+    cdef int64_t block = 0
+    while query.choice.open_count and not stopped(query.crew.watch):
+        compute(query, list_open(&query.choice, query.index, &block, query.crew.positions))

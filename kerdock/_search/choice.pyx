@@ -1,0 +1,105 @@
+"""Which rows a query may answer with: those that `where` allows and that have not been removed."""
+
+from libc.stdint cimport uint8_t
+from libc.string cimport memcpy, memset
+
+from kerdock._machine.loops cimport BLOCK, loops
+from kerdock._search.types cimport CHUNK, Shard
+
+cdef extern from * nogil:
+    int lowest_bit "__builtin_ctzll"(uint64_t word)
+
+
+cdef int64_t position_of(const Index* index, int64_t row) noexcept nogil:
+    """Of an index that is in range; -1 if its row is not stored."""
+    cdef const Shard* shard = index.shards
+    cdef int64_t count = index.shard_count, at = 0
+    while count > 1:
+        shard += count // 2 if shard[count // 2].first <= row else 0
+        count -= count // 2
+    row -= shard.first
+    if not shard.ids:
+        return shard.start + row
+    count = shard.m
+    while count > 1:
+        at += count // 2 if shard.ids[at + count // 2] <= row else 0
+        count -= count // 2
+    return shard.start + at if shard.ids[at] == row else -1
+
+
+cdef bint in_bounds(const Index* index, const Where* where) noexcept nogil:
+    cdef uint64_t signs = 0
+    cdef int64_t i
+    for i in range(where.count if where.indices else 0):
+        signs |= <uint64_t>where.indices[i] | (<uint64_t>index.m - 1 - <uint64_t>where.indices[i])
+    return not signs >> 63
+
+
+cdef int64_t allow(uint64_t* allowed, const Index* index, const Shard* shard,
+                   const uint8_t* mask) noexcept nogil:
+    """Fill in one shard's words, and return how many rows they allow."""
+    cdef uint8_t gathered[BLOCK]
+    cdef int64_t whole = 0 if shard.ids else shard.m // BLOCK, first = shard.start // BLOCK
+    cdef int64_t count, block, row
+    mask += shard.first
+    count = loops.pack_mask(allowed + first, index.live + first, mask, whole)
+    for block in range(whole, (shard.m + BLOCK - 1) // BLOCK):
+        memset(gathered, 0, BLOCK)
+        for row in range(block * BLOCK, min(shard.m, (block + 1) * BLOCK)):
+            gathered[row - block * BLOCK] = mask[shard.ids[row] if shard.ids else row]
+        count += loops.pack_mask(allowed + first + block, index.live + first + block, gathered, 1)
+    return count
+
+
+cdef void choose(Choice* choice, const Index* index, const Where* where) noexcept nogil:
+    """Open every row that is allowed."""
+    cdef const uint8_t* mask = where.mask
+    cdef const int64_t* indices = where.indices
+    cdef uint8_t* marks = choice.mask
+    cdef int64_t i
+    choice.allowed, choice.allowed_count = index.live, index.live_count
+    if indices:
+        mask = <uint8_t*>memset(marks, 0, index.m)
+        for i in range(where.count):
+            marks[indices[i]] = True
+    if mask:
+        choice.allowed, choice.allowed_count = choice.own_allowed, 0
+        for i in range(index.shard_count):
+            choice.allowed_count += allow(choice.own_allowed, index, &index.shards[i], mask)
+    memcpy(choice.open, choice.allowed, index.positions // 8)
+    choice.open_count = choice.allowed_count
+
+
+cdef int64_t list_named(Choice* choice, const Index* index, const Where* where,
+                        int64_t* positions) noexcept nogil:
+    """In place of `choose`, for a short list: its live rows, each once, in no time that grows with m.
+
+    Only their own bits of the open set mean anything.
+    """
+    cdef int64_t live = 0, count = 0, position, i
+    for i in range(where.count):
+        position = positions[live] = position_of(index, where.indices[i])
+        if position >= 0 and has(index.live, position):
+            choice.open[position >> 6] |= <uint64_t>1 << (position & 63)
+            live += 1
+    for i in range(live):
+        positions[count] = positions[i]
+        count += has(choice.open, positions[i])
+        close_row(choice, positions[i])
+    choice.allowed, choice.allowed_count, choice.open_count = index.live, count, 0
+    return count
+
+
+cdef int64_t list_open(const Choice* choice, const Index* index, int64_t* block,
+                       int64_t* positions) noexcept nogil:
+    """A chunk of the open rows from `block` on, which is moved past them."""
+    cdef int64_t count = 0
+    cdef uint64_t bits
+    while block[0] < index.positions // BLOCK and count <= CHUNK - BLOCK:
+        bits = choice.open[block[0]]
+        while bits:
+            positions[count] = block[0] * BLOCK + lowest_bit(bits)
+            bits &= bits - 1
+            count += 1
+        block[0] += 1
+    return count

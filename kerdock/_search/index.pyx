@@ -1,0 +1,124 @@
+"""A sketch's `Contents`, whose shapes the store has checked, as the compiled query sees them."""
+
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdlib cimport calloc, free
+
+from kerdock._machine.loops cimport (
+    BFLOAT16, BLOCK, FLOAT16, FLOAT32, FLOAT64, INT8, TILE, bits_of, kind_named
+)
+from kerdock._machine.native cimport Stamp, address
+from kerdock._search.choice cimport position_of
+from kerdock._search.plan cimport set_costs
+from kerdock._search.types cimport has
+
+import numpy as np
+
+cdef int64_t LINE = 512  # tiles start at multiples of this: whole cache lines, even of bits
+cdef dict PAIRS_OF = {"complex64": "float32", "complex128": "float64"}
+
+
+cdef inline int64_t round_up(int64_t value, int64_t unit) noexcept:
+    return (value + unit - 1) // unit * unit
+
+
+cdef class IndexView:
+    def __cinit__(self, contents):
+        cdef Index* index = &self.index
+        cdef int64_t s
+        self.contents, self.design = contents, DesignView(contents.design)
+        index.design, index.shard_count = &self.design.design, len(contents.shards)
+        index.shards = self.shards = <Shard*>calloc(index.shard_count, sizeof(Shard))
+        if not self.shards:
+            raise MemoryError
+        index.complex_values, index.costs.screens = index.design.is_complex, True
+        for s in range(index.shard_count):
+            self.add_shard(&self.shards[s], contents.shards[s])
+        self.cut_tiles()
+        self.find_live()
+        self.summarise()
+
+    def __dealloc__(self):
+        free(self.shards)
+        free(self.tiles)
+
+    cdef void add_shard(self, Shard* shard, source) except *:
+        cdef Index* index = &self.index
+        arrays = source.arrays | source.scattered
+        shard.first, shard.start, shard.m = index.m, index.positions, source.m
+        shard.ids = <const int64_t*>address(arrays.get("ids"))
+        shard.rows_by_id = len(source.rows) > source.m
+        shard.kind = kind_named(PAIRS_OF.get(source.kind, source.kind))
+        shard.row_bytes = index.design.n * bits_of(shard.kind) // 8
+        shard.rows_in_order = <const char*>address(source.rows)
+        shard.rows = <const char*>address(arrays["rows"])
+        shard.table = <const char*>address(arrays["table"])
+        shard.table_stride = arrays["table"][0].nbytes
+        shard.bits = <const char*>address(arrays.get("bits"))
+        shard.screen = <const char*>address(arrays.get("screen"))
+        shard.quads = <const uint8_t*>address(arrays.get("quads"))
+        shard.low = <const char*>address(arrays.get("low"))
+        shard.radius, shard.unit = <const float*>address(arrays["radius"]), source.summary.unit
+        shard.bias[0] = <const double*>address(arrays.get("bias"))
+        shard.bias[1] = <const double*>address(arrays.get("imaginary_bias"))
+        shard.mapped = bool(source.scattered)
+        shard.source = Stamp(-1, 0, 0)
+        if source.origin is not None:
+            shard.source = Stamp(
+                source.origin.descriptor, source.origin.size, source.origin.modified
+            )
+        index.m += source.span
+        index.positions += round_up(shard.m, BLOCK)
+        index.tile_count += (shard.m - 1) // TILE + 1
+        index.unit = max(index.unit, shard.unit)
+        index.wide_values |= shard.kind == FLOAT64
+        index.wide_dots |= shard.kind not in (FLOAT16, BFLOAT16, FLOAT32, INT8)
+        index.complex_values |= shard.bias[1] != NULL
+        index.costs.screens &= shard.screen != NULL
+
+    cdef void cut_tiles(self) except *:
+        """A shard's tiles are about equal, so that threads finish together."""
+        cdef const Shard* shard
+        cdef int64_t count = 0, s, width, offset
+        self.index.tiles = self.tiles = <Tile*>calloc(self.index.tile_count, sizeof(Tile))
+        if not self.tiles:
+            raise MemoryError
+        for s in range(self.index.shard_count):
+            shard, offset = &self.shards[s], 0
+            width = round_up((shard.m - 1) // ((shard.m - 1) // TILE + 1) + 1, LINE)
+            while offset < shard.m:
+                self.tiles[count] = Tile(shard, offset, min(width, shard.m - offset))
+                offset, count = offset + width, count + 1
+        self.index.tile_count = count
+
+    cdef void find_live(self) except *:
+        cdef Index* index = &self.index
+        self.live = np.full(index.positions // BLOCK, 2**64 - 1, np.uint64)
+        cdef uint64_t* live = <uint64_t*>address(self.live)
+        cdef const int64_t* removed = <const int64_t*>address(self.contents.removed)
+        cdef int64_t position, i
+        for i in range(index.shard_count):
+            position = self.shards[i].start + self.shards[i].m - 1
+            live[position // BLOCK] >>= BLOCK - 1 - position % BLOCK
+            index.live_count += self.shards[i].m
+        for i in range(len(self.contents.removed) if removed else 0):
+            position = position_of(index, removed[i]) if 0 <= removed[i] < index.m else -1
+            if position >= 0 and has(live, position):
+                live[position // BLOCK] ^= <uint64_t>1 << position % BLOCK
+                index.live_count -= 1
+        index.live = live
+
+    cdef void summarise(self) except *:
+        cdef Index* index = &self.index
+        cdef int64_t stored = sum([shard.m for shard in self.contents.shards])
+        cdef double row_bytes = 0, share
+        for shard in self.contents.shards:
+            share = shard.m / <double>stored
+            row_bytes += share * shard.rows[0].nbytes
+            index.mean_norm += share * shard.summary.mean_norm / index.unit
+            index.mean_bias += share * shard.summary.mean_bias
+            index.max_norm = max(index.max_norm, shard.summary.max_norm)
+            index.peak_bias = max(index.peak_bias, shard.summary.peak_bias)
+        index.mean_norm = max(index.mean_norm, 1e-20)
+        if self.contents.orthonormal:
+            index.row_norm, index.defect = shard.summary.row_norm, shard.summary.defect
+        set_costs(index, stored, row_bytes)

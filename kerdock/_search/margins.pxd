@@ -1,0 +1,60 @@
+# How far an estimate may be from the true value. docs/method.md proves each formula.
+
+from libc.math cimport M_PI, fabs, log, sqrt
+from libc.stdint cimport int64_t
+
+from kerdock._machine.loops cimport inner_f64
+from kerdock._search.state cimport Query
+from kerdock._search.types cimport Design, dot_rounding, grain
+
+# Shares of the miss rate. The looks after the first divide theirs equally.
+cdef extern from *:
+    const double FIRST_LOOK "0.6", LATER_LOOKS "0.3", THE_SCREEN "0.1"
+
+
+cdef inline double deviations(double log_rate) noexcept nogil:
+    """A z that an error exceeds, in standard deviations, with at most this probability.
+
+    That is at most 2e^3 / 9 times a normal error's, which is at most its density over z.
+    """
+    cdef double u = -2 * (log_rate - (3 + log(2 / 9.0)) + 0.5 * log(2 * M_PI))
+    return sqrt(u - log(u - log(u)))
+
+
+cdef inline double sigmas(const Query* query, double share) noexcept nogil:
+    """For this share of the query's miss rate, of which each part has its own.
+
+    A peeled target has come to depend on the rotation through the rows that were found, so the
+    rate is also divided among those.
+    """
+    share /= query.target.count * (1 + query.target.peeled)
+    return deviations(log(query.estimator.miss_rate) + log(share))
+
+
+cdef inline double per_unit(const Query* query) noexcept nogil:
+    """Bounds are in units of the largest radius times the target's norm."""
+    return 1 / (query.index.unit * query.target.norm)
+
+
+cdef inline double rounding(const Query* query) noexcept nogil:
+    """Of an estimate and of the dot product, in bounds' units for a row of norm 1."""
+    cdef double of_product = dot_rounding(query.index.design.n, query.index.wide_dots)
+    return 1e-5 + of_product * query.x.norm / query.target.norm
+
+
+# A row's norm is at most radius * (1 + |reach|) + |centre|. So rounding is allowed for partly in
+# radii, and partly by a slack that all rows share.
+
+cdef inline double rounding_margin(const Query* query) noexcept nogil:
+    cdef const Design* design = query.index.design
+    return rounding(query) * (1 + sqrt(inner_f64(design.reach, design.reach, design.rank)))
+
+
+cdef inline double slack(const Query* query) noexcept nogil:
+    cdef const Design* design = query.index.design
+    cdef double centre = 0
+    cdef int64_t j
+    for j in range(design.rank):
+        centre += fabs(design.centre[j]) / query.index.unit
+    return (1e-18 + rounding(query) * centre
+            + (query.target.leak + grain(query.index)) * per_unit(query))

@@ -1,0 +1,22 @@
+from libc.stdint cimport int64_t
+
+from kerdock._search.state cimport Query
+from kerdock._search.types cimport Index
+
+cdef enum:
+    GIVE_UP = -1  # among the numbers of the looks
+
+cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nogil
+cdef double dense_cost_in_group(const Query* query, int64_t count) noexcept nogil
+cdef double step_rows(const Index* index) noexcept nogil
+cdef bint few(const Index* index, int64_t rows) noexcept nogil
+cdef bint worth_searching(const Query* query) noexcept nogil
+cdef void fix_looks(Query* query) noexcept nogil
+cdef int64_t seed_count(const Query* query) noexcept nogil
+cdef bint worth_a_trial(const Query* query, double candidates) noexcept nogil
+cdef int next_look(Query* query, float cut, double candidates, double survivors) noexcept nogil
+cdef bint may_peel(const Query* query) noexcept nogil
+cdef double first_votes(const Query* query) noexcept nogil
+cdef double next_votes(const Query* query, double votes, double left, double spent) noexcept nogil
+cdef double doubtful_rows(const Query* query, double votes) noexcept nogil
+cdef bint progressed(double left) noexcept nogil

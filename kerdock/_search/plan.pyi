@@ -1,0 +1,8 @@
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+def first_look_for(
+    design: Any, m: int, row_bytes: float, gaps: NDArray[np.float64], rows_each: float
+) -> int: ...

@@ -1,0 +1,304 @@
+"""The cost model: every choice that makes a query faster or slower, and never wrong.
+
+Costs are in bytes read from memory in order. They steer the plan and never enter a bound, so a poor
+constant costs time and no entry. No clock and no thread count enters either: answers repeat.
+"""
+
+from libc.math cimport INFINITY, erfc, exp, fabs, log, pow, sqrt
+from libc.string cimport memset
+
+from kerdock._machine.loops cimport TILE, bits_of
+from kerdock._machine.native cimport address
+from kerdock._search.bounds cimport count_reaching
+from kerdock._search.design cimport DesignView
+from kerdock._search.margins cimport FIRST_LOOK, deviations
+from kerdock._search.pursuit cimport expected_variance
+from kerdock._search.state cimport LOOKS, Looks
+from kerdock._search.types cimport CHUNK, Costs
+
+cdef enum:
+    MIN_COLUMNS = 64  # in fewer dimensions the rotation is too coarse to pass for a uniform one
+    MIN_ROWS = 8  # of the table; they are read eight at a time
+
+# What things cost
+cdef double SEEK = 600  # starting to read at a new address
+cdef double SCREEN_SEEK = 500  # the same for a row of the screen, and working out its bound
+cdef double PAGE = 4096  # the least that is read from a disk
+cdef double ON_DISK = 2.0 ** 33  # rows of more bytes than this may well not fit in memory
+cdef double LOOK_PER_ROW = 12  # a radius, a bound, and the arithmetic between them
+cdef double LOOK_PER_COLUMN = 12, LOOK_AT_LEAST = 8192  # preparing x, and the calls
+cdef double STEP_PER_COLUMN = 12, PADDED_STEP_PER_COLUMN = 30  # a step of the pursuit
+cdef double SHARED_DENSE = 0.25  # a dense product in a batch is bound by arithmetic, not memory
+
+# How much is risked, in dense products
+cdef double STAKE = 0.05  # spent before there is any sign that searching will pay
+cdef double GLANCE = STAKE / 4  # spent although the forecast is that it will not
+cdef double SURE_GAIN = 0.9  # a cost that has been counted is accepted up to this
+cdef double LIKELY_GAIN = 0.6  # one that is only forecast, up to this
+
+cdef double LOOK_RATIO = 1.5  # from one look's table rows to the next, at least
+cdef int LONGEST_LEAP = 3  # forecasts from a noisy look are gloomy
+cdef double NOISE_LIFT = 1.5  # the deviations by which noise has lifted a typical candidate
+cdef double BULK = 1 / 8.0  # more candidates than this share of the rows are not there by noise
+cdef double STEP_SHARE = 1 / 4.0  # of the time of its table rows, that a step of pursuit may take
+cdef int64_t SEEDS = 96, SEEDS_PER_ENTRY = 3  # rows screened to find the first cut of a top k
+
+# Peeling. One of s equal entries stands out after about VOTES * s rows of the bit table. A round
+# starts with enough for as many entries as the answer can have, within these limits.
+cdef double VOTES = 8, FEWEST_ENTRIES = 8, MOST_ENTRIES = 24
+cdef double AMPLE_VOTES = 1.5 * VOTES  # for each entry; more would show nothing that matters
+cdef double MOST_VOTES = 0.3  # of the coordinates; the others are too small to have a say
+cdef double ROUND_SHARE = 0.25, PEELING_SHARE = 0.5  # of a dense product
+cdef double PROGRESS = 0.8  # a round that leaves more of the energy than this is the last
+cdef double DOUBTFUL_SHARE = 0.4  # of the votes' cost, for rows that just failed to stand out
+cdef double MISSING_ENTRIES = 4  # after a good round, no more are thought to hide
+
+
+cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nogil:
+    """`costs.screens` comes in saying whether there is a screen, and goes out whether to use it."""
+    cdef Costs* costs = &index.costs
+    cdef double screen_row = index.design.screen_bytes + SCREEN_SEEK
+    cdef double seeks = index.tile_count * SEEK / 2  # prefetching hides the other half
+    costs.dense, costs.matrix_row = stored * row_bytes, row_bytes + SEEK
+    costs.table_row = stored * bits_of(index.design.table_kind) / 8.0 + seeks
+    costs.bit_row = stored / 8.0 + seeks
+    costs.look = stored * (LOOK_PER_ROW + index.design.rank * bits_of(index.design.low_kind) / 8.0)
+    costs.look += LOOK_PER_COLUMN * index.design.d + LOOK_AT_LEAST
+    if costs.dense > ON_DISK:
+        screen_row = max(<double>index.design.screen_bytes, PAGE) + SEEK
+    costs.screens = costs.screens and screen_row < LIKELY_GAIN * costs.matrix_row
+    costs.candidate = screen_row if costs.screens else costs.matrix_row
+
+
+cdef double dense_cost_in_group(const Query* query, int64_t count) noexcept nogil:
+    """A large group turns to the dense product sooner, but only where that changes no answer.
+
+    That is, with the default miss rate or less, at which a search has the same hits.
+    """
+    cdef bint same_hits = 0 < query.estimator.miss_rate <= 1e-6
+    return query.index.costs.dense * (SHARED_DENSE if count >= 16 and same_hits else 1)
+
+
+cdef inline double cost_of_giving_up(const Query* query, double dense) noexcept nogil:
+    return min(dense, query.choice.open_count * query.index.costs.matrix_row)
+
+
+cdef inline double look_cost(const Query* query, double rows) noexcept nogil:
+    return query.x.parts * (query.index.costs.look + rows * query.index.costs.table_row)
+
+
+cdef double step_rows(const Index* index) noexcept nogil:
+    """Small steps pick better rows, but each costs transforms."""
+    cdef int64_t n = index.design.n, d = index.design.d
+    cdef double cost = (STEP_PER_COLUMN if n == d else PADDED_STEP_PER_COLUMN) * d
+    return max(2.0, d / 128.0, min(cost / (STEP_SHARE * index.costs.table_row), d / 8.0))
+
+
+cdef bint few(const Index* index, int64_t rows) noexcept nogil:
+    """Is it cheaper to compute so many rows than to do anything for every row?"""
+    cdef const Costs* costs = &index.costs
+    return rows <= CHUNK and rows * costs.matrix_row < min(costs.look, costs.dense / 2)
+
+
+cdef bint worth_searching(const Query* query) noexcept nogil:
+    cdef const Index* index = query.index
+    cdef double least = look_cost(query, MIN_ROWS) + query.collector.k * index.costs.matrix_row
+    return index.design.n >= MIN_COLUMNS and 2 * least < cost_of_giving_up(query, query.dense_cost)
+
+
+# Looks
+
+cdef inline double most_rows(const Index* index) noexcept nogil:
+    return <int64_t>min(<double>index.design.n, 0.5 * index.costs.dense / index.costs.table_row)
+
+
+cdef double cheapest_look(const Index* index, double sigmas, const double* gaps, int64_t count,
+                          double spread, double rows_each, double parts) noexcept nogil:
+    """The table rows that make a look and its candidates cheapest; 0 if no look would pay.
+
+    For each of the `gaps`, `rows_each` rows fall that far short of the cut, give or take a normal
+    `spread`. The unit is a row's radius times the norm of what the table estimates.
+    """
+    cdef const Costs* costs = &index.costs
+    cdef double rows = MIN_ROWS, best_rows = 0, noise, cost
+    cdef double best = min(costs.dense, 0.5 * count * rows_each * costs.candidate)
+    cdef int64_t i
+    while parts * rows * costs.table_row < best and rows < most_rows(index):
+        noise = sqrt(expected_variance(index.design, rows, step_rows(index)))
+        cost = parts * rows * costs.table_row
+        for i in range(count):
+            cost += rows_each * costs.candidate / 2 * erfc(
+                (gaps[i] - sigmas * noise) / sqrt(2 * (noise * noise + spread * spread))
+            )
+        if cost < best:
+            best, best_rows = cost, rows
+        rows += max(1.0, 0.12 * rows)
+    return <int64_t>best_rows
+
+
+def first_look_for(design, int64_t m, double row_bytes, gaps, double rows_each):
+    """For the build: `cheapest_look` for gaps that sample queries had, as float64."""
+    cdef DesignView view = DesignView(design)
+    cdef Index index
+    memset(&index, 0, sizeof(index))
+    index.design, index.tile_count = &view.design, (m - 1) // TILE + 1
+    index.costs.screens = view.design.screen_bytes > 0
+    set_costs(&index, m, row_bytes)
+    cdef double parts = 1 + view.design.is_complex
+    return int(cheapest_look(&index, deviations(log(1e-6 * FIRST_LOOK / parts)),
+                             <const double*>address(gaps), len(gaps), 0, rows_each, parts))
+
+
+cdef double wanted_product(const Query* query) noexcept nogil:
+    """What a typical row's product must reach, or -inf if that is not known yet."""
+    cdef double bias = query.index.mean_bias
+    return query.collector.typical - (bias if query.collector.by_value else fabs(bias))
+
+
+cdef double forecast(const Query* query) noexcept nogil:
+    """The best first look, if the rows that are not hits behave like random ones."""
+    cdef const Index* index = query.index
+    cdef int parts = query.x.parts
+    if query.collector.typical == -INFINITY:
+        return index.design.first_look or min(index.design.n / 6.0, 128.0) / (1 + index.costs.screens)
+    cdef double norm = max(query.target.parts[0].norm, query.target.parts[parts - 1].norm, 1e-20)
+    cdef double gap = wanted_product(query) / (index.unit * query.target.norm * index.mean_norm * norm)
+    cdef double sigmas = deviations(log(query.estimator.miss_rate) + log(FIRST_LOOK / parts))
+    cdef double sides = 1 if query.collector.by_value else 2 * parts
+    return cheapest_look(index, sigmas * sqrt(parts), &gap, 1, 1 / sqrt(index.design.n),
+                         sides * query.choice.open_count, parts)
+
+
+cdef void fix_looks(Query* query) noexcept nogil:
+    cdef const Index* index = query.index
+    cdef Looks* looks = &query.looks
+    cdef double first = forecast(query), stake = STAKE * index.costs.dense
+    if not first:
+        first, stake = most_rows(index), GLANCE * index.costs.dense
+    elif query.collector.k and index.design.first_look:
+        stake = INFINITY  # the sample queries were the sign
+    first = min(first, (stake - query.stats.spent) / (query.x.parts * index.costs.table_row))
+    first = max(<double>MIN_ROWS, min(first, most_rows(index)))
+    cdef double height = log(max(most_rows(index) / first, 1.0))
+    cdef int look
+    looks.count, looks.current = min(<int>LOOKS, 1 + <int>(height / log(LOOK_RATIO))), 0
+    for look in range(looks.count):
+        looks.rows[look] = <int64_t>(first * pow(max(LOOK_RATIO, exp(height / (LOOKS - 1))), look))
+
+
+cdef int64_t seed_count(const Query* query) noexcept nogil:
+    """The rows of highest bound that are dealt with first, so that the cut means something."""
+    cdef int64_t k = query.collector.k
+    return SEEDS + SEEDS_PER_ENTRY * k if query.index.costs.screens else k + 4
+
+
+cdef bint worth_a_trial(const Query* query, double candidates) noexcept nogil:
+    """Does the plan depend on how many of the candidates would pass the screen?"""
+    cdef const Costs* costs = &query.index.costs
+    return costs.screens and candidates * costs.matrix_row > LIKELY_GAIN * query.dense_cost
+
+
+cdef double candidates_after(const Query* query, float cut, double rows) noexcept nogil:
+    """Margins will narrow, and so will the noise that now lifts some rows over the cut."""
+    cdef const Index* index = query.index
+    cdef double now = max(query.pursuits[0].picked, query.pursuits[query.x.parts - 1].picked, 1)
+    cdef double narrowing = query.scan.noise * (1 - sqrt(
+        expected_variance(index.design, rows, step_rows(index))
+        / expected_variance(index.design, now, step_rows(index))
+    ))
+    cdef double sigmas = query.scan.sigmas
+    cdef double count = count_reaching(&query.scan.bounds, index,
+                                       cut + (sigmas + NOISE_LIFT) * narrowing)
+    if count > BULK * query.choice.open_count:
+        count = count_reaching(&query.scan.bounds, index, cut + sigmas * narrowing)
+    return count
+
+
+cdef int next_look(Query* query, float cut, double candidates, double survivors) noexcept nogil:
+    """The look to take next: the current one to finish with its candidates, or GIVE_UP.
+
+    `survivors` of the candidates are expected to pass the screen.
+    """
+    cdef const Costs* costs = &query.index.costs
+    cdef const Looks* looks = &query.looks
+    cdef double best = candidates * costs.candidate, cost
+    cdef int choice = looks.current, look
+    for look in range(looks.current + 1, looks.count):
+        cost = look_cost(query, looks.rows[look])
+        if cost >= best:
+            break
+        cost += candidates_after(query, cut, looks.rows[look]) * costs.candidate
+        if cost < best:
+            best, choice = cost, look
+    best += survivors * costs.matrix_row
+    best /= SURE_GAIN if choice == looks.current else LIKELY_GAIN
+    if best < cost_of_giving_up(query, query.dense_cost):
+        return min(choice, looks.current + LONGEST_LEAP)
+    # A k-th value may still be far too low, only because a large entry has not shown up yet.
+    look = min(looks.current + 2, looks.count - 1)
+    cost = query.stats.spent + look_cost(query, looks.rows[look])
+    if query.collector.k and look > looks.current and cost < STAKE * costs.dense:
+        return look
+    query.stats.fell_back = best >= costs.dense
+    return GIVE_UP
+
+
+# Peeling. Energies are shares of the target's.
+
+cdef bint may_peel(const Query* query) noexcept nogil:
+    return query.x.norm and query.stats.spent < PEELING_SHARE * query.index.costs.dense
+
+
+cdef bint progressed(double left) noexcept nogil:
+    return left < PROGRESS
+
+
+cdef double least_energy(const Query* query) noexcept nogil:
+    """Of an entry that matters; 0 if that is unknown."""
+    return (max(wanted_product(query), 0.0) / (query.index.row_norm * query.target.norm)) ** 2
+
+
+cdef double most_entries(const Query* query) noexcept nogil:
+    if query.collector.typical == -INFINITY:
+        return query.collector.k
+    return 1 / max(least_energy(query), 1e-30)
+
+
+cdef inline double vote_cost(const Query* query) noexcept nogil:
+    return query.x.parts * query.index.costs.bit_row
+
+
+cdef double most_votes(const Query* query) noexcept nogil:
+    cdef const Index* index = query.index
+    return min(MOST_VOTES * index.design.d, ROUND_SHARE * index.costs.dense / vote_cost(query))
+
+
+cdef double first_votes(const Query* query) noexcept nogil:
+    cdef double entries = max(FEWEST_ENTRIES, min(most_entries(query), MOST_ENTRIES))
+    return min(most_votes(query), VOTES * entries)
+
+
+cdef double doubtful_rows(const Query* query, double votes) noexcept nogil:
+    """They are worth trying only if that may finish the answer."""
+    cdef double cost = DOUBTFUL_SHARE * votes * vote_cost(query)
+    return cost / query.index.costs.matrix_row if votes > most_entries(query) else 0
+
+
+cdef double next_votes(const Query* query, double votes, double left, double spent) noexcept nogil:
+    """Twice the votes on the same target, or 0 to end the round.
+
+    The rows computed so far have `left` this energy, and the round has `spent` this much.
+    """
+    cdef const Costs* costs = &query.index.costs
+    cdef double more = min(2 * votes, most_votes(query)), wanted = least_energy(query), rows
+    cdef double cost = (more - votes) * vote_cost(query)
+    if more == votes or wanted * votes > AMPLE_VOTES:
+        return 0
+    if progressed(left):  # subtract, unless more votes cost less and would show what is missing
+        if cost > (query.peeling.known_count - query.target.peeled) * costs.matrix_row:
+            return 0
+        return more if more * min(left, MISSING_ENTRIES / most_entries(query)) >= VOTES else 0
+    if spent + cost > STAKE / 2 * costs.dense:
+        return 0
+    rows = forecast(query) if wanted else 0
+    return 0 if rows and query.x.parts * rows * costs.table_row < cost else more

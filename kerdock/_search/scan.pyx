@@ -1,0 +1,280 @@
+"""One pass over the table, a tile at a time: sum the picked rows, and bound every entry.
+
+Tiles are fixed with the index, and each is summed by one thread. That is why `workers` never
+changes a result. In a group, all queries read a tile while it is in the cache.
+"""
+
+from libc.math cimport ceil, fabs, rint, sqrt
+from libc.stdint cimport int8_t, int16_t, int64_t
+from libc.string cimport memset
+
+from kerdock._machine.loops cimport (
+    BLOCK, INT4, INT8, MAX_WEIGHT, Bounds, Kind, Quad, Terms, bits_of, loops
+)
+from kerdock._machine.native cimport Probe, Task, announce, any_on_disk, parallel
+from kerdock._search.margins cimport per_unit, rounding_margin, sigmas, slack
+from kerdock._search.state cimport Crew, Lane, Pursuit, Scan, threads_for
+from kerdock._search.types cimport CHUNK, Design, Index, Shard, Tile
+
+cdef struct Group:
+    Query** queries
+    int count
+
+cdef struct Addition:
+    const Query* query
+    const Picks* picks
+    float factor, shift
+    float* total
+
+
+# Weights
+
+cdef inline Picks picks_of(const Pursuit* pursuit) noexcept nogil:
+    return Picks(pursuit.rows, pursuit.weights, pursuit.picked)
+
+
+cdef double code_shift(const Design* design, const Picks* picks) noexcept nogil:
+    """What must be added to every entry of the picks' sum to take their dither out again."""
+    cdef double middle = 1 if design.table_kind == INT4 else 0.5, shift = 0
+    cdef int64_t p, row
+    for p in range(picks.count if design.quantised else 0):
+        row = picks.rows[p]
+        if row >= design.dither_period:
+            row %= design.dither_period
+        shift += picks.weights[p] * (middle - design.dither[row])
+    return shift
+
+
+cdef double round_to_quads(Quad* quads, float* unit, const float* weights,
+                           int64_t rank) noexcept nogil:
+    """The weights as whole numbers of a `unit`. Returns the most that this can move a sum."""
+    cdef double total = 0, error = 0, scale
+    cdef int64_t j
+    cdef Quad* quad
+    for j in range(rank):
+        total += fabs(weights[j])
+    unit[0] = max(total / (32000.0 * MAX_WEIGHT), 1e-37)  # so that scales fit 16 bits
+    memset(quads, 0, (rank + 3) // 4 * sizeof(Quad))
+    for j in range(rank):
+        quad = &quads[j // 4]
+        scale = max(fabs(weights[j]), fabs(weights[min(j ^ 1, rank - 1)]))
+        scale = max(1.0, ceil(scale / (<int>MAX_WEIGHT * unit[0])))
+        quad.scales[j % 4 // 2] = <int16_t>scale
+        quad.weights[j % 4] = <int8_t>rint(weights[j] / (scale * unit[0]))
+        error += fabs(weights[j] - quad.weights[j % 4] * scale * unit[0])
+    return 128 * error
+
+
+cdef double weigh_directions(Query* query, int p) noexcept nogil:
+    """Start a part's terms with its low-rank ones; return the variance that their codes bring."""
+    cdef const Design* design = query.index.design
+    cdef Scan* scan = &query.scan
+    cdef Terms* terms = &scan.terms[p]
+    cdef double weight, offset = 0, shift = 0, variance = 0
+    cdef int64_t j
+    memset(terms, 0, sizeof(Terms))
+    for j in range(design.rank):
+        weight = query.target.parts[p].coefficients[j]
+        offset += weight * design.centre[j] / query.index.unit
+        if design.quantised:
+            weight *= design.reach[j] / 127
+            shift += weight * (0.5 - design.dither[design.dither_period + j])
+            variance += weight * weight / 12
+        scan.low_rows[j], scan.low_weights[p][j] = j, weight
+    terms.offset, terms.shift, terms.quads = offset, shift, scan.quads[p]
+    if design.quantised:
+        terms.margin = round_to_quads(scan.quads[p], &terms.quad_gain, scan.low_weights[p],
+                                      design.rank)
+    return variance
+
+
+cdef void weigh(Query* query, double share) noexcept nogil:
+    """Set the terms for a look at the current picks, which has this share of the miss rate."""
+    cdef Scan* scan = &query.scan
+    cdef const Pursuit* pursuit
+    cdef Terms* terms
+    cdef Picks picks
+    cdef double of_codes, variance = 0
+    cdef int p
+    scan.sigmas = sigmas(query, share * 8 / 9)
+    for p in range(query.target.count):
+        pursuit, terms = &query.pursuits[p], &scan.terms[p]
+        picks, of_codes = picks_of(pursuit), weigh_directions(query, p) + pursuit.rounding_variance
+        terms.gain, terms.per_unit, terms.slack = pursuit.gain, per_unit(query), slack(query)
+        terms.shift += pursuit.gain * code_shift(query.index.design, &picks)
+        terms.margin += rounding_margin(query) + max(
+            scan.sigmas * sqrt(pursuit.variance + of_codes), sigmas(query, share / 9) * sqrt(of_codes)
+        )
+        variance += pursuit.variance + pursuit.rounding_variance
+    scan.noise = query.index.mean_norm * sqrt(variance)
+
+
+# A tile
+
+cdef void sum_rows(float* total, const Tile* tile, Kind kind, const char* table, int64_t stride,
+                   const Picks* picks) noexcept nogil:
+    """The picked rows' sum, in units of each row's radius."""
+    cdef int64_t i
+    table += tile.offset * bits_of(kind) // 8
+    if kind == INT4:
+        loops.sum_int4(total, table, stride, picks, tile.width)
+    elif kind == INT8:
+        loops.sum_int8(total, table, stride, picks, tile.width)
+    else:
+        loops.sum_float(total, kind, table, stride, picks, tile.width, 1 / tile.shard.unit)
+        for i in range(tile.width):
+            total[i] /= tile.shard.radius[tile.offset + i]
+
+
+cdef Terms terms_in(const Tile* tile, const Query* query, int p, Lane* lane) noexcept nogil:
+    """A part's terms with the tile's arrays, all but the sum."""
+    cdef const Design* design = query.index.design
+    cdef const Shard* shard = tile.shard
+    cdef Terms terms = query.scan.terms[p]
+    cdef Picks directions = Picks(query.scan.low_rows, query.scan.low_weights[p], design.rank)
+    terms.radius, terms.radius_unit = shard.radius + tile.offset, shard.unit / query.index.unit
+    terms.bias = shard.bias[p] + tile.offset if shard.bias[p] and terms.per_unit else NULL
+    if shard.quads:
+        terms.codes, terms.code_stride = shard.quads + 4 * tile.offset, 4 * shard.m
+        terms.quad_count = (design.rank + 3) // 4
+    elif shard.low:
+        terms.low = lane.low[p]
+        sum_rows(lane.low[p], tile, design.low_kind, shard.low,
+                 shard.m * bits_of(design.low_kind) // 8, &directions)
+    return terms
+
+
+cdef const double* thresholds_in(const Tile* tile, const double* eps, Lane* lane) noexcept nogil:
+    cdef const Shard* shard = tile.shard
+    cdef int64_t i
+    if not eps or not shard.ids:
+        return eps + shard.first + tile.offset if eps else NULL
+    for i in range(tile.width):
+        lane.eps[i] = eps[shard.first + shard.ids[tile.offset + i]]
+    return lane.eps
+
+
+cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane) noexcept nogil:
+    cdef const Shard* shard = tile.shard
+    cdef const Bounds* whole = &query.scan.bounds
+    cdef int64_t block = (shard.start + tile.offset) // BLOCK
+    cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block)
+    cdef Terms terms[2]
+    cdef Picks picks
+    cdef int p
+    for p in range(query.target.count):
+        picks = picks_of(&query.pursuits[p])
+        sum_rows(lane.sum[p], tile, query.index.design.table_kind, shard.table, shard.table_stride,
+                 &picks)
+        terms[p] = terms_in(tile, query, p, lane)
+        terms[p].sum = lane.sum[p]
+    loops.bound(&bounds, terms, query.target.count, not query.collector.by_value,
+                thresholds_in(tile, query.collector.eps, lane), 0, tile.width)
+
+
+# All tiles
+
+cdef inline const char* table_row(const Shard* shard, Table table, int64_t row,
+                                  int64_t* size) noexcept nogil:
+    size[0] = (shard.m + 7) // 8 if table == BITS else shard.table_stride
+    return (shard.bits if table == BITS else shard.table) + row * size[0]
+
+
+cdef double fetch(Query* query, Table table, const Picks* picks) noexcept nogil:
+    """If any of these rows has to come from disk, ask for all at once. Returns their cost."""
+    cdef const Index* index = query.index
+    cdef Crew* crew = query.crew
+    cdef Probe* probe = &crew.bits_probe if table == BITS else &crew.table_probe
+    cdef const Shard* shard = &index.shards[probe.calm_runs % index.shard_count]
+    cdef int64_t count = min(picks.count, <int64_t>CHUNK) if shard.mapped else 0, size = 0, s, p
+    cdef double cost = picks.count * (index.costs.bit_row if table == BITS else index.costs.table_row)
+    for p in range(count):
+        crew.rows[p] = table_row(shard, table, picks.rows[p], &size)
+    if count and any_on_disk(probe, crew.rows, count, size):
+        for s in range(index.shard_count):
+            for p in range(picks.count):
+                crew.rows[0] = table_row(&index.shards[s], table, picks.rows[p], &size)
+                announce(crew.rows[0], size)
+    query.stats.table_rows += picks.count
+    query.stats.spent += cost
+    return cost
+
+
+cdef void each_tile(const Query* query, Task task, void* context, double cost) noexcept nogil:
+    cdef int64_t tiles = query.index.tile_count
+    parallel(task, context, tiles, threads_for(query.crew, cost) if tiles > 1 else 1,
+             query.crew.watch)
+
+
+cdef void look_task(void* context, int64_t task, int worker) noexcept nogil:
+    cdef const Group* group = <Group*>context
+    cdef const Query* query
+    cdef int q
+    for q in range(group.count):
+        query = group.queries[q]
+        bound_tile(&query.index.tiles[task], query, &query.crew.lanes[worker])
+
+
+cdef void look(Query** queries, int count) noexcept nogil:
+    """Bound every open row, for queries that have been weighed."""
+    cdef Group group = Group(queries, count)
+    cdef double cost = 0
+    cdef Picks picks
+    cdef int q, p
+    for q in range(count):
+        for p in range(queries[q].target.count):
+            picks = picks_of(&queries[q].pursuits[p])
+            cost += fetch(queries[q], CODES, &picks) + queries[q].index.costs.look
+    each_tile(queries[0], look_task, &group, cost)
+
+
+cdef void add_codes_task(void* context, int64_t task, int worker) noexcept nogil:
+    cdef const Addition* job = <Addition*>context
+    cdef const Tile* tile = &job.query.index.tiles[task]
+    cdef float* total = job.total + tile.shard.start + tile.offset
+    cdef float* part = job.query.crew.lanes[worker].sum[0]
+    cdef float factor = job.factor, shift = job.shift
+    cdef int64_t i
+    sum_rows(part, tile, job.query.index.design.table_kind, tile.shard.table,
+             tile.shard.table_stride, job.picks)
+    for i in range(tile.width):
+        total[i] += factor * (part[i] + shift)
+
+
+cdef void add_bits_task(void* context, int64_t task, int worker) noexcept nogil:
+    cdef const Addition* job = <Addition*>context
+    cdef const Tile* tile = &job.query.index.tiles[task]
+    cdef int64_t stride
+    cdef const char* table = table_row(tile.shard, BITS, 0, &stride) + tile.offset // 8
+    loops.add_bits(job.total + tile.offset, table, stride, job.picks, tile.width)
+
+
+cdef void add_picks(Query* query, Table table, const Picks* picks, double factor,
+                    float* total) noexcept nogil:
+    """For those who want the sums themselves, by position. Bits take no factor."""
+    cdef Addition job = Addition(query, picks, factor, 0, total)
+    if table == CODES:
+        job.shift = code_shift(query.index.design, picks)
+    each_tile(query, add_codes_task if table == CODES else add_bits_task, &job,
+              fetch(query, table, picks))
+
+
+cdef void estimate_task(void* context, int64_t task, int worker) noexcept nogil:
+    cdef const Query* query = <Query*>context
+    cdef const Tile* tile = &query.index.tiles[task]
+    cdef float* run
+    cdef Terms terms
+    cdef int p
+    for p in range(query.target.count):
+        terms = terms_in(tile, query, p, &query.crew.lanes[worker])
+        terms.sum = run = query.scan.estimates[p] + tile.shard.start + tile.offset
+        loops.estimate(run, &terms, 0, tile.width)
+
+
+cdef void turn_into_estimates(Query* query) noexcept nogil:
+    """`scan.estimates` go from the table's part in radii to whole products, in bounds' units."""
+    cdef int p
+    for p in range(query.target.count):
+        weigh_directions(query, p)
+        query.scan.terms[p].gain = 1
+    each_tile(query, estimate_task, query, query.index.costs.look)

@@ -1,0 +1,187 @@
+# What a running query writes: one struct for each stage, and `Query`, which holds them all.
+# Every buffer has one owner and one meaning. workspace.pyx gives them their memory.
+#
+# A complex answer has two *parts*, each the real product of the rows with a vector of its own.
+
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint64_t
+
+from kerdock._core cimport Entry
+from kerdock._machine.loops cimport TILE, Bounds, Quad, Terms
+from kerdock._machine.native cimport Probe, Watch
+from kerdock._search.types cimport Estimator, Index, Status
+
+cdef enum:
+    LOOKS = 8  # the most that a query takes
+    MOST_WORKERS = 256
+    MOST_QUERIES = 96  # in a group that shares its reads
+    PRODUCTS = 32768  # that are held at once
+
+# x as the dot products take it: divided by `scale`, and in the type that the rows need.
+cdef struct Operand:
+    int parts
+    const float* f32[2]
+    const double* f64[2]
+    double scale, peak, norm
+    float* own_f32[2]
+    double* own_f64[2]
+
+# One part of the target: low-rank coefficients, and what is left for the table.
+cdef struct Part:
+    double* wide
+    double* coefficients
+    double norm  # of what is left
+    float* plain  # what is left, at length 1 / plain_unit
+    double plain_unit
+    float* rotated
+    float* vector  # of length 1: `rotated`, but for the last signs, or else `plain`
+
+# What is being estimated: x, or what peeling has left of it. Its parts are in units of `norm`.
+cdef struct Target:
+    int count
+    Part parts[2]
+    double norm
+    int64_t peeled  # rows that have been taken out of x
+    double leak  # how far that may have moved the other entries
+
+# Table rows and their weights, whose design vectors add up to nearly a part.
+cdef struct Pursuit:
+    int64_t* rows
+    float* weights
+    int64_t picked, steps, steps_subtracted
+    float* subtracted  # the weights that the residual has caught up with
+    float* residual
+    double residual_norm
+    float* spectrum
+    int32_t* found
+    double gain  # turns the weighted sum of codes into an estimate, in radii
+    double variance, rounding_variance  # of that estimate: from the residual, and from the codes
+
+# The sizes at which the estimate may rule rows out. They are fixed before the table is read, so
+# the miss rate can be divided among them.
+cdef struct Looks:
+    int count, current
+    int64_t rows[LOOKS]
+
+# What turns each part's sums over the table into estimates and bounds.
+cdef struct Scan:
+    Terms terms[2]
+    Quad* quads[2]
+    float* low_weights[2]
+    int64_t* low_rows
+    double noise  # the standard deviation of a typical row's estimate
+    double sigmas  # its margin, in those
+    Bounds bounds
+    float* estimates[2]  # by position; only for those who want more than bounds
+
+# The same for the rows of the screen.
+cdef struct Screen:
+    bint ready
+    float* mixed
+    int16_t* code_weights[2]
+    float* low_weights[2]
+    float gain[2]
+    double shift[2]
+    float margin[2]  # in steps of a row's codes
+    float low_margin[2]  # in radii
+
+# The rows that may be in the answer, and those of them that have not been dealt with.
+cdef struct Choice:
+    const uint64_t* allowed
+    uint64_t* open
+    int64_t allowed_count, open_count
+    uint64_t* own_allowed
+    uint8_t* mask
+
+# Keeps those of the entries shown to it that belong in the answer.
+cdef struct Collector:
+    Entry* hits
+    int64_t count
+    double cut  # what a row's key must reach, less its own threshold if it has one
+    double least  # no entry with a smaller key need be shown
+    double typical  # the key that most rows must reach
+    int64_t k  # the entries that it must see before `cut` says anything
+    const double* eps  # a threshold for each index, or NULL
+    bint by_value, wide
+    void (*keep)(Collector* collector, const Entry* entry) noexcept nogil
+    void (*settle)(Collector* collector) noexcept nogil  # brings `cut` up to date
+    void (*finish)(Collector* collector) noexcept nogil  # puts `hits` in the answer's order
+
+# For orthonormal rows only. Energies are squared norms, in units of x's.
+cdef struct Peeling:
+    Entry* known  # every row computed so far: its position, and its product without the bias
+    int64_t known_count, counted
+    double found_energy  # of the first `counted`
+    double* taken[2]  # the sum of the peeled rows, times each part of their coefficients
+    double* remainder[2]
+    float* votes[2]
+    float* strengths
+    int64_t voted[2]
+    Entry* candidates
+
+# Median of means.
+cdef struct Sampling:
+    float* means  # batches x positions
+    Entry* ballots
+    Entry* shortlist
+    int8_t* signs
+    int64_t capacity  # in batches
+
+# One thread's buffers for a tile.
+cdef struct Lane:
+    float sum[2][TILE + 16]  # uneven lengths keep these out of one cache set
+    float low[2][TILE + 16]
+    double eps[TILE]
+
+# Threads, and the memory that they read through. A group of queries shares one.
+cdef struct Crew:
+    int workers, awake
+    Watch* watch
+    Lane* lanes
+    int64_t* positions
+    Entry* candidates
+    const char** rows
+    double* products
+    Probe table_probe, bits_probe, screen_probe, matrix_probe
+
+cdef struct Stats:
+    int64_t table_rows, matrix_rows
+    bint dense, certified
+    bint fell_back  # it is dense because the estimate ruled out too little
+    double spent
+
+# What a query needs next.
+cdef enum Need:
+    NOTHING
+    A_LOOK
+    ALL_ROWS
+
+cdef struct Query:
+    const Index* index
+    Estimator estimator
+    Status status
+    Need need
+    double dense_cost  # less than the index's in a batch
+    Operand x
+    Target target
+    Pursuit pursuits[2]
+    Looks looks
+    Scan scan
+    Screen screen
+    Choice choice
+    Collector collector
+    Peeling peeling
+    Sampling sampling
+    Stats stats
+    Crew* crew
+    Crew own_crew
+    void* memory
+    size_t size
+
+
+cdef inline int threads_for(Crew* crew, double bytes_read) noexcept nogil:
+    """A thread is worth waking for 384 KiB, and once it is awake, for a sixteenth of that."""
+    cdef double worth = bytes_read / (384 * 1024)
+    worth = max(1.0, worth, min(16 * worth, crew.awake))
+    cdef int threads = <int>min(<double>crew.workers, worth)
+    crew.awake = max(crew.awake, threads)
+    return threads

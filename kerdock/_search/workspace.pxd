@@ -1,0 +1,7 @@
+from kerdock._search.state cimport Query
+from kerdock._search.types cimport Estimator, Index, Status
+
+
+cdef Status open_query(Query* query, const Index* index) noexcept nogil
+cdef Status set_estimator(Query* query, const Estimator* estimator) noexcept nogil
+cdef void close_query(Query* query) noexcept nogil

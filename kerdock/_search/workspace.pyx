@@ -1,0 +1,142 @@
+"""A query's memory, all reserved beforehand. Only what a query touches is ever real.
+
+Of the arrays with an entry for each row, an ordinary query touches the bounds and the open set:
+a little over two bytes a row.
+"""
+
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport free
+from libc.string cimport memset
+
+from kerdock._core cimport Entry
+from kerdock._machine.loops cimport BLOCK, Quad
+from kerdock._machine.native cimport allocate, reserve, unreserve
+from kerdock._search.state cimport (
+    MOST_WORKERS, PRODUCTS, Crew, Lane, Part, Peeling, Pursuit, Sampling
+)
+from kerdock._search.types cimport BAD_ARGUMENT, CHUNK, NO_MEMORY, OK, UNROTATED, Design
+
+# With no memory, it only counts.
+cdef struct Arena:
+    char* memory
+    size_t used
+
+
+cdef void* take(Arena* arena, size_t size) noexcept nogil:
+    cdef size_t start = arena.used
+    arena.used += (size // 64 + 3) * 64  # uneven gaps keep equal arrays out of one cache set
+    return arena.memory + start if arena.memory else NULL
+
+
+cdef void lay_out_part(Query* query, int p, Arena* arena) noexcept nogil:
+    cdef const Design* design = query.index.design
+    cdef size_t n = design.n, d = design.d, rank = design.rank
+    cdef Part* part = &query.target.parts[p]
+    cdef Pursuit* pursuit = &query.pursuits[p]
+    query.x.own_f32[p] = <float*>take(arena, 4 * n)
+    query.x.own_f64[p] = <double*>take(arena, 8 * n)
+    part.wide = <double*>take(arena, 8 * n)
+    part.coefficients = <double*>take(arena, 8 * rank)
+    part.plain = <float*>take(arena, 4 * d)
+    part.rotated = <float*>take(arena, 4 * d)
+    pursuit.residual = <float*>take(arena, 4 * d)
+    pursuit.spectrum = <float*>take(arena, 4 * d)
+    pursuit.found = <int32_t*>take(arena, 4 * d)
+    pursuit.rows = <int64_t*>take(arena, 8 * (n + d))  # a last step may pick a whole basis
+    pursuit.weights = <float*>take(arena, 4 * (n + d))
+    pursuit.subtracted = <float*>take(arena, 4 * (n + d))
+    query.scan.quads[p] = <Quad*>take(arena, sizeof(Quad) * (rank // 4 + 1))
+    query.scan.low_weights[p] = <float*>take(arena, 4 * rank)
+    query.screen.code_weights[p] = <int16_t*>take(arena, 4 * design.screen_bytes)
+    query.screen.low_weights[p] = <float*>take(arena, 2 * design.screen_bytes)
+
+
+cdef void lay_out_peeling(Peeling* peeling, const Index* index, Arena* arena) noexcept nogil:
+    cdef int p
+    peeling.known = <Entry*>take(arena, sizeof(Entry) * index.positions)
+    peeling.candidates = <Entry*>take(arena, sizeof(Entry) * index.positions)
+    peeling.strengths = <float*>take(arena, 4 * index.positions)
+    for p in range(2):
+        peeling.votes[p] = <float*>take(arena, 4 * index.positions)
+        peeling.taken[p] = <double*>take(arena, 8 * index.design.n)
+        peeling.remainder[p] = <double*>take(arena, 8 * index.design.n)
+
+
+cdef void lay_out_crew(Crew* crew, const Index* index, Arena* arena) noexcept nogil:
+    crew.positions = <int64_t*>take(arena, 8 * CHUNK)
+    crew.candidates = <Entry*>take(arena, sizeof(Entry) * CHUNK)
+    crew.rows = <const char**>take(arena, sizeof(char*) * CHUNK)
+    crew.products = <double*>take(arena, 8 * PRODUCTS)
+    crew.lanes = <Lane*>take(arena, sizeof(Lane) * min(index.tile_count, <int64_t>MOST_WORKERS))
+
+
+cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
+    """Point the query's arrays into `memory`, and return how many bytes they take."""
+    cdef const Index* index = query.index
+    cdef Arena arena = Arena(memory, 0)
+    cdef size_t blocks = (index.positions // BLOCK + 63) // 64 * 64  # bounds are read so many at once
+    cdef int p
+    for p in range(2):
+        lay_out_part(query, p, &arena)
+    query.scan.low_rows = <int64_t*>take(&arena, 8 * index.design.rank)
+    query.screen.mixed = <float*>take(&arena, 4 * index.design.n)
+    query.scan.bounds.peaks = <float*>take(&arena, 4 * blocks)
+    query.scan.bounds.gaps = <uint32_t*>take(&arena, 2 * BLOCK * blocks)
+    query.scan.bounds.open = query.choice.open = <uint64_t*>take(&arena, 8 * blocks)
+    query.choice.own_allowed = <uint64_t*>take(&arena, 8 * blocks)
+    query.choice.mask = <uint8_t*>take(&arena, index.m)
+    query.collector.hits = <Entry*>take(&arena, sizeof(Entry) * index.positions)
+    for p in range(2):
+        query.scan.estimates[p] = <float*>take(&arena, 4 * index.positions)
+    if index.row_norm:
+        lay_out_peeling(&query.peeling, index, &arena)
+    lay_out_crew(&query.own_crew, index, &arena)
+    return arena.used
+
+
+cdef Status open_query(Query* query, const Index* index) noexcept nogil:
+    memset(query, 0, sizeof(Query))
+    query.index, query.own_crew.workers = index, 1
+    query.size = lay_out(query, NULL)
+    query.memory = reserve(query.size)
+    lay_out(query, <char*>query.memory)
+    return OK if query.memory else NO_MEMORY
+
+
+cdef size_t lay_out_sampling(Sampling* sampling, const Index* index, char* memory) noexcept nogil:
+    cdef Arena arena = Arena(memory, 0)
+    sampling.means = <float*>take(&arena, 4 * sampling.capacity * index.positions)
+    sampling.ballots = <Entry*>take(&arena, sizeof(Entry) * sampling.capacity)
+    sampling.shortlist = <Entry*>take(&arena, sizeof(Entry) * index.positions)
+    sampling.signs = <int8_t*>take(&arena, index.design.d)
+    return arena.used
+
+
+cdef Status set_estimator(Query* query, const Estimator* estimator) noexcept nogil:
+    cdef Sampling sampling
+    cdef char* memory = NULL
+    if estimator.batches == 0:
+        if not 0 < estimator.miss_rate < 1:
+            return BAD_ARGUMENT
+        if not query.index.design.bases.rotation:
+            return UNROTATED
+    elif min(estimator.sparsity, estimator.batch_size, estimator.batches, estimator.oversample) < 1:
+        return BAD_ARGUMENT
+    if estimator.batches > query.sampling.capacity:
+        sampling.capacity = estimator.batches
+        if <double>estimator.batches * query.index.positions < 2.0 ** 56:
+            # All of this will be touched, so the system is asked whether it has that much.
+            memory = <char*>allocate(lay_out_sampling(&sampling, query.index, NULL))
+        if not memory:
+            return NO_MEMORY
+        lay_out_sampling(&sampling, query.index, memory)
+        free(query.sampling.means)
+        query.sampling = sampling
+    query.estimator = estimator[0]
+    return OK
+
+
+cdef void close_query(Query* query) noexcept nogil:
+    unreserve(query.memory, query.size)
+    free(query.sampling.means)
+    query.memory = query.sampling.means = NULL
