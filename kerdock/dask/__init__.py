@@ -25,8 +25,9 @@ def build(A: Any, path: StrPath, *, client: Client | None = None, **options: Any
     """Build a store with one shard for each row block of the Dask array A.
 
     The options are those of `kerdock.build`, except for `copy=False`. `workers` (default 1) and
-    `memory` are those of each task, and `bias` may be a Dask array. Run again, after an
-    interruption or with `overwrite=True`, it keeps the shards whose rows are unchanged.
+    `memory` (by default within the workers' `memory_limit`) are those of each task, and `bias` may
+    be a Dask array. Run again, after an interruption or with `overwrite=True`, it keeps the shards
+    whose rows are unchanged.
     """
     return _build.build(_connected(client), A, checks.store_path(path), **options)
 

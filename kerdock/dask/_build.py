@@ -9,35 +9,37 @@ Finished files get a receipt, which holds their record until the manifest does.
 import hashlib
 import json
 import secrets
+from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import accumulate, compress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, compress, product
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.delayed import delayed
-from distributed import Client, as_completed
+from distributed import Client
 from numpy.typing import NDArray
 
 from .. import __version__
 from .._inputs import Source, as_source
-from .._numbers import as_floats, checks
+from .._numbers import KINDS, as_floats, checks
 from .._offline import (
     Options,
     Resources,
     ShardWriter,
     as_bytes,
     checked_options,
-    progress_bar,
     require_room,
     sample_size,
     write_design,
 )
 from .._online import Sketch
 from .._store import Record, StoreError, Transaction, loading, manifests, replace_file
+from . import _cluster
 
 DIGEST = 24  # hexadecimal digits, of the 32 in a tag
 SAMPLE_RUNS = 32  # places in A that are read to fit the design; each may cost a whole block
@@ -74,7 +76,12 @@ def build(
     checks.thread_count(workers)  # each task counts again, on its own machine
     progress = None if progress is None else checks.flag(progress, "progress")
     mode: Any = "overwrite" if checks.flag(overwrite, "overwrite") else "create"
-    blocks = _blocks(A, bias)
+    A = _guarded(client, A, "A")
+    if isinstance(bias, da.Array) and bias.shape == (m,):
+        bias = _guarded(client, bias, "bias")
+    blocks, heights = _blocks(A, bias), [int(height) for height in A.chunks[0] if height]
+    roles = options.geometry.shard_layout(m, KINDS[source.kind], bias is not None)
+    loading.require_mappable([roles] * len(heights))
 
     with Transaction(store, mode, resumable=True) as transaction:
         folder = transaction.folder
@@ -82,6 +89,8 @@ def build(
         finished: dict[str, list[Record]] = {}
         for record in [*published, *pending]:
             finished.setdefault(record["tag"][:DIGEST], []).append(record)
+        if settings.get("memory") is None:
+            options = replace(options, memory=_run(client, [_task(_cluster.task_memory)])[0])
         job = Job(folder, options, workers, finished)
         lazy_job = delayed(job, name=f"kerdock-job-{secrets.token_hex(16)}", traverse=False)
         design = _reusable_design(client, job, lazy_job, blocks)
@@ -89,10 +98,13 @@ def build(
             for record in pending:
                 for file in folder.glob(f"kerdock-{record['tag']}-*"):  # to free the space
                     file.unlink(missing_ok=True)
-        kept = sum(records[0].get("m", 0) for records in finished.values()) if design else 0
-        require_room(options.geometry, max(1, m - kept), source.kind, True, folder)
+        done = Counter(records[0].get("m") for records in finished.values() if design)
+        left = list((Counter(heights) - done).elements())
+        room = partial(require_room, heights=left, kind=source.kind, bias=bias is not None)
         if design is None:
+            room(options.geometry, folder=folder)
             [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
+        room(manifests.geometry_of(design), folder=folder, settled=True)
         tasks = [_task(Job.write, lazy_job, design, *block) for block in blocks]
         transaction.commit(design, _run(client, tasks, progress))
         return Sketch(loading.load(store))
@@ -124,7 +136,7 @@ class Job:
             with suppress(StoreError):
                 shard = loading.load_shard(self.folder, manifests.geometry_of(design), record)
                 if _holds(shard.rows, source, self.options.memory):
-                    loading.verify_files(self.folder, record, shard.arrays)
+                    _cluster.readers().call("verify", self.folder, design, record)
                     return record
         return None
 
@@ -177,6 +189,25 @@ def _holds(stored: NDArray[Any], source: Source, memory: int) -> bool:
         if not np.array_equal(as_bytes(part), as_bytes(tile)):
             return False
     return True
+
+
+def _guarded(client: Client, array: da.Array, name: str) -> da.Array:
+    """The array, with each block checked before Dask cuts or joins it by its declared shape."""
+    guarded: da.Array = array.map_blocks(_declared, label=name, meta=array._meta)
+    if any(0 in sizes for sizes in array.chunks):  # nothing else will compute the empty blocks
+        empty = zip(guarded.to_delayed().flat, product(*array.chunks), strict=True)
+        _run(client, [block for block, shape in empty if 0 in shape])
+    return guarded
+
+
+def _declared(block: Any, label: str, block_info: Any = None) -> Any:
+    place, shape = block_info[None]["chunk-location"], block_info[None]["chunk-shape"]
+    if np.shape(block) != tuple(shape):
+        raise ValueError(
+            f"block {place} of {label} has shape {np.shape(block)}, but the Dask array declares "
+            f"{tuple(map(int, shape))}; give it the true chunks, as with map_blocks(chunks=...)"
+        )
+    return block
 
 
 def _blocks(A: da.Array, bias: Any) -> list[Block]:
@@ -242,15 +273,4 @@ def _task(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _run(client: Client, tasks: list[Any], progress: bool | None = False) -> list[Any]:
-    futures = client.compute(tasks)
-    try:
-        with progress_bar(progress, len(futures)) as bar:
-            for future in as_completed(futures):
-                if future.status != "finished":
-                    future.result()
-                bar.update()
-        return list(client.gather(futures))
-    finally:
-        # A traceback would keep these alive, and with them blocks and errors that are stale by
-        # the next run: Dask gives a block the same key whatever its file now holds.
-        client.cancel(futures)
+    return _cluster.gather(client, client.compute(tasks), progress, patient=True)

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from distributed import Client, Worker, get_worker
+from distributed import Client, get_worker
 from numpy.typing import ArrayLike, NDArray
 
 from .._numbers import checks
-from .._online import Batch, Hits, Question, Sketch, checked_question, require_answerable
-from .._store import Record, StoreError, loading, manifests
+from .._online import Batch, Hits, Question, checked_question, require_answerable
+from .._store import Record, StoreError, manifests
+from . import _cluster
 
-# For each store: on a client, the worker that has each shard; on a worker, the shards it has.
+# For each store, the worker that has each shard.
 _owners: WeakKeyDictionary[Client, dict[Path, dict[int, str]]] = WeakKeyDictionary()
-_mapped: WeakKeyDictionary[Worker, dict[Path, Sketch]] = WeakKeyDictionary()
 
 
 class Share(NamedTuple):
@@ -36,20 +36,9 @@ def ask(
     queries, question = checks.checked_queries(x, design["n"]), checked_question(m, *asked)
     checks.require_finite(queries, "x")
     require_answerable(question, design["rotated"])
-    futures = [
-        client.submit(
-            _answer,
-            share,
-            np.atleast_2d(queries),
-            _narrowed(question, share),
-            workers=[worker],
-            allow_other_workers=True,
-            pure=False,
-        )
-        for worker, share in _shares(client, path, manifest, threads).items()
-    ]
+    shares = _shares(client, path, manifest, threads)
     try:
-        batches = client.gather(futures)
+        batches = _gather(client, shares, np.atleast_2d(queries), question)
     except StoreError:
         if manifests.read(path) == manifest:
             raise
@@ -75,9 +64,25 @@ def assign(heights: list[int], workers: Sequence[str], before: dict[int, str]) -
     return owners
 
 
+def _gather(
+    client: Client, shares: dict[str, Share], queries: NDArray[Any], question: Question
+) -> list[Batch]:
+    def submit(share: Share, **place: Any) -> Any:
+        narrowed = _narrowed(question, share)
+        return client.submit(_answer, share, queries, narrowed, pure=False, **place)
+
+    futures = [submit(shares[at], workers=[at], allow_other_workers=True) for at in shares]
+    try:
+        return _cluster.gather(client, futures, pinned=True)
+    except _cluster.Stranded:
+        # Any worker may take these, and Dask gives up on a task that keeps killing them.
+        return _cluster.gather(client, [submit(share) for share in shares.values()])
+
+
 def _shares(client: Client, path: Path, manifest: Record, threads: int | None) -> dict[str, Share]:
     while not (workers := list(client.nthreads())):
-        client.wait_for_workers(1)
+        # Only a task makes an adaptive cluster grow. The first workers may take any time to come.
+        _cluster.gather(client, [client.submit(int, pure=False)], patient=client not in _owners)
     heights, known = [shard["m"] for shard in manifest["shards"]], _owners.setdefault(client, {})
     known[path] = owners = assign(heights, workers, known.get(path, {}))
     shares: dict[str, Share] = {}
@@ -113,21 +118,10 @@ def _merge(parts: Sequence[Hits], question: Question, m: int, dtype: np.dtype[An
 def _answer(share: Share, queries: NDArray[Any], question: Question) -> Batch:
     """On a worker: each query's hits in its share, by their indices in A."""
     threads = get_worker().state.nthreads if share.threads is None else share.threads
-    batch = _sketch_of(share)._ask(queries, question, threads)
+    batch = _cluster.readers().call("ask", share.path, share.manifest, queries, question, threads)
     assert isinstance(batch, Batch)
     starts = np.cumsum([0, *(shard["m"] for shard in share.manifest["shards"][:-1])])
     shifts = share.firsts - starts
     for hits in batch:
         hits.indices += shifts[np.searchsorted(starts, hits.indices, "right") - 1]
     return batch
-
-
-def _sketch_of(share: Share) -> Sketch:
-    sketches = _mapped.setdefault(get_worker(), {})
-    sketch = sketches.get(share.path)
-    if sketch is None or sketch._contents.manifest != share.manifest:
-        for path in list(sketches):
-            if not path.exists():  # a deleted store takes disk space while it is mapped
-                sketches.pop(path, None)
-        sketch = sketches[share.path] = Sketch(loading.load_view(share.path, share.manifest))
-    return sketch

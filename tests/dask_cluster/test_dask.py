@@ -358,18 +358,19 @@ def test_bad_queries_are_named_as_a_sketch_names_them(client, store):
 
 
 def mapped(client, store):
-    """For each worker, its open sketch's identity and the tags of its shards."""
+    """For each worker, the maps of the store's tables in its child, and the tags of those."""
 
     def look(dask_worker):
-        from kerdock.dask._query import _mapped
-
-        sketch = _mapped[dask_worker][Path(os.path.realpath(store))]
-        sketch.__dict__.setdefault("identity", os.urandom(8))
-        return sketch.identity, {shard["tag"] for shard in sketch._contents.manifest["shards"]}
+        lines = []
+        for reader in dask_worker.extensions["kerdock"].idle:
+            maps = Path(f"/proc/{reader.process.pid}/maps").read_text().splitlines()
+            lines += [line for line in maps if f"{store}/" in line and "-table.npy" in line]
+        return lines, {line.split("-")[-2] for line in lines}
 
     return client.run(look)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_workers_keep_their_shards_until_the_store_changes(client, store):
     grow(store)
     on_dask.apply(store, X, EPS)
