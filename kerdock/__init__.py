@@ -9,6 +9,8 @@ The method is from "Sketching with Kerdock's crayons: Fast sparsifying transform
 linear maps", by Tim Fuchs, David Gross, Felix Krahmer, Richard Kueng and Dustin G. Mixon.
 """
 
+import re as _re
+import sys as _sys
 from importlib.util import find_spec as _find_spec
 
 if _find_spec("kerdock._core") is None:
@@ -16,6 +18,17 @@ if _find_spec("kerdock._core") is None:
         f"kerdock's compiled modules are not built in {__path__[0]}. To work in this checkout, "
         "run `pip install -e .` there; to use an installed kerdock, start Python in another folder."
     )
+
+try:
+    from . import _machine  # noqa: F401
+except ValueError as _error:
+    # A bad KERDOCK_ISA. The command imports this package before any of its own code can run, and
+    # `python -m` does so before it has put the module's name in argv.
+    _argv = _sys.argv or [""]
+    _program = _sys.orig_argv[-len(_argv)] if _argv[0] == "-m" else _argv[0]
+    if _re.fullmatch(r"(.*/|-\w*m)?kerdock", _program):
+        raise SystemExit(f"kerdock: {_error}") from None
+    raise
 
 from . import _pickles  # noqa: F401
 from ._offline import append, build, open

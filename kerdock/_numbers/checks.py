@@ -58,11 +58,11 @@ def thread_count(workers: Any) -> int:
     if workers is None:
         return system.cpu_count()
     count = whole(workers, "workers")
-    if count == 0 or (count < 0 and -count > system.cpu_count()):
+    if count == 0 or (count < 0 and -count > system.visible_cpu_count()):
         raise ValueError(
-            f"workers must be positive, or from -1 to -{system.cpu_count()}, not {count}"
+            f"workers must be positive, or from -1 to -{system.visible_cpu_count()}, not {count}"
         )
-    return min(count if count > 0 else system.cpu_count() + 1 + count, MAX_WORKERS)
+    return min(count if count > 0 else max(1, system.cpu_count() + 1 + count), MAX_WORKERS)
 
 
 def require_finite(

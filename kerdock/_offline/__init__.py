@@ -2,12 +2,13 @@
 
 `api` has the public calls and `options` their defaults. `lowrank` and `orthonormal` find structure
 in A. `writer` makes one shard: `strips` cuts that into work that fits in memory, `packing` fills a
-strip, and `targets` puts it in memory or on disk.
+strip, and `targets` puts it in memory or on disk. `room` refuses what would not fit.
 """
 
 from .api import StrPath, append, build, open
 from .lowrank import sample_size
-from .options import Options, checked_options, require_room
+from .options import Options, checked_options, default_memory
+from .room import require_room
 from .strips import as_bytes
 from .writer import Resources, ShardWriter, progress_bar, write_design
 
@@ -20,6 +21,7 @@ __all__ = [
     "as_bytes",
     "build",
     "checked_options",
+    "default_memory",
     "open",
     "progress_bar",
     "require_room",

@@ -1,6 +1,7 @@
 """`build`, `append` and `open`."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,7 +11,8 @@ from .._inputs import as_source
 from .._numbers import checks
 from .._online import Sketch
 from .._store import Contents, Design, Transaction, loading, manifests
-from .options import DEFAULT_MEMORY, checked_options, require_limits, require_room
+from .options import checked_options, default_memory, require_limits
+from .room import require_room
 from .writer import Resources, ShardWriter, write_design
 
 StrPath = str | os.PathLike[str]
@@ -50,7 +52,7 @@ def build(
         With no `path` it may also use an array in memory, which must then never change.
     seed : for the rotation, the bases and the rounding
     workers : threads; None is every core, and a negative number counts back from there
-    memory : the working memory in bytes; None is 512 MiB
+    memory : the working memory in bytes; None is 512 MiB, or a quarter of all if that is less
     progress : show a bar; None shows one on a terminal, for long builds
     overwrite : replace the store at `path`. Nothing but a store is ever replaced.
     """
@@ -77,14 +79,20 @@ def build(
             "path or an np.memmap, or with no path in a C-ordered array. This A has to be copied"
         )
 
-    def fill(writer: ShardWriter) -> Design:
+    room = partial(require_room, heights=[m], kind=source.kind, bias=offsets is not None)
+
+    def fill(writer: ShardWriter, folder: Path | None = None) -> Design:
+        room(options.geometry, folder=folder, copy=copy)
         rows = writer.place_rows(options.geometry, copy)
-        design = options.design_for(rows, source.kind, m, writer.test_orthonormal(options.seed))
+        orthonormal = writer.test_orthonormal(options.seed)
+        design = options.design_for(rows, source.kind, m, orthonormal)
+        # Only now are all the arrays known. Rows on disk have already left the free space.
+        unpaid = copy and folder is None
+        room(design.geometry, folder=folder, copy=unpaid, bits=orthonormal, settled=True)
         writer.sketch(design, offsets)
         return design
 
     if path is None:
-        require_room(options.geometry, m, source.kind, copy, None)
         with ShardWriter(source, resources) as writer:
             design = fill(writer)
             return Sketch(Contents(design, (writer.shard(),)))
@@ -94,9 +102,8 @@ def build(
         raise ValueError(f"copy=False cannot refer to {source.file[0]}, which is inside the store")
     with Transaction(store, "overwrite" if overwrite else "create") as transaction:
         folder, tag = transaction.folder, transaction.new_tag()
-        require_room(options.geometry, m, source.kind, copy, folder)
         with ShardWriter(source, resources, folder, tag) as writer:
-            design = fill(writer)
+            design = fill(writer, folder)
             shard = writer.seal(store)
         transaction.commit(write_design(folder, tag, design), [shard])
         return Sketch(loading.load(store))
@@ -120,9 +127,12 @@ def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch
                 f"the store's rows have length {design.geometry.n}, and these have {n}"
             )
         require_limits(m + sum(shard["m"] for shard in manifest["shards"]), n)
-        require_room(design.geometry, m, source.kind, True, store, advise=False)
+        listing, biased = (store / manifests.MANIFEST).stat().st_size, offsets is not None
+        require_room(
+            design.geometry, [m], source.kind, store, bias=biased, extra=listing, settled=True
+        )
         loading.load_view(store, manifest)  # a damaged store is reported before it is changed
-        resources = Resources(checks.thread_count(None), DEFAULT_MEMORY, None)
+        resources = Resources(checks.thread_count(None), default_memory(), None)
         with ShardWriter(source, resources, store, transaction.new_tag()) as writer:
             writer.place_rows(design.geometry)
             writer.sketch(design, offsets)

@@ -1,11 +1,7 @@
 """The options of a build, checked, and what follows from them before any row is read."""
 
-import errno
-import math
 import os
-import shutil
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._inputs import as_source
 from .._machine import system
-from .._numbers import KINDS, checks, floats_of, streams
+from .._numbers import checks, floats_of, streams
 from .._store import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from .lowrank import find_directions, sample_size
 
@@ -43,6 +39,11 @@ class Options:
         return Design.draw(geometry, low_rank, self.query_count, self.seed)
 
 
+def default_memory() -> int:
+    """Less in a small container, which would kill the build."""
+    return min(DEFAULT_MEMORY, system.memory_size() // 4)
+
+
 def require_limits(m: int, n: int) -> None:
     if m > MAX_ROWS or n > MAX_COLUMNS:
         raise ValueError(
@@ -60,7 +61,7 @@ def _table_dtype(dtype: Any) -> str:
     return str(name)
 
 
-def _default_bases(m: int, n: int) -> int:
+def default_bases(m: int, n: int) -> int:
     """Four bases save about a tenth of the table rows that a tall A reads with two.
 
     That is not worth doubling a table that may no longer fit in memory.
@@ -108,7 +109,7 @@ def checked_options(
     if whole and bases != "all":
         raise ValueError(f'bases must be None, an integer or "all", not {bases!r}')
     if whole or bases is None:
-        count = available + 1 if whole else _default_bases(m, n)
+        count = available + 1 if whole else default_bases(m, n)
     elif (count := checks.whole(bases, "bases", 1)) > available:
         raise ValueError(f'n = {n} has {available} Kerdock bases, not {count}; use bases="all"')
     rotate = checks.flag(rotate, "rotate")
@@ -118,43 +119,7 @@ def checked_options(
         rank = 0
     name = ("float32" if whole else "int4") if dtype is None else _table_dtype(dtype)
     seed = checks.whole(seed, "seed", 0)
-    memory = DEFAULT_MEMORY if memory is None else checks.whole(memory, "memory", 1)
+    memory = default_memory() if memory is None else checks.whole(memory, "memory", 1)
     sample, total = (None, 0) if queries is None else _sampled_queries(queries, n, seed, memory)
     geometry = Geometry(n, count, name, rotate, rank or 0)
     return Options(geometry, rank, sample, seed, memory, total, bases is None)
-
-
-def _size(count: int) -> str:
-    power = min(5, int(math.log10(max(count, 1)) // 3))
-    return f"{count / 1000**power:.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-
-
-def require_room(
-    geometry: Geometry, m: int, kind: str, copy: bool, folder: Path | None, advise: bool = True
-) -> None:
-    """Refuse a sketch that cannot fit on its disk, or with no `folder` in memory."""
-
-    def needed(geometry: Geometry, copy: bool) -> int:
-        layout = geometry.shard_layout(m, KINDS[kind] if copy else None, False)
-        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layout.values())
-
-    free = system.memory_size() if folder is None else shutil.disk_usage(folder).free
-    if needed(geometry, copy) <= free:
-        return
-    default = replace(geometry, dtype="int4", basis_count=_default_bases(m, geometry.n))
-    smaller = {
-        'dtype="int8"': needed(replace(geometry, dtype="int8"), copy),
-        'dtype="int4"': needed(replace(geometry, dtype="int4"), copy),
-        "the default bases=None, dtype=None": needed(default, copy),
-        "bases=1, dtype=None": needed(replace(default, basis_count=1), copy),
-        "bases=1, dtype=None, copy=False": needed(replace(default, basis_count=1), False),
-    }
-    advice = next(
-        (f"with {name} it needs {_size(size)}" for name, size in smaller.items() if size <= free),
-        "no option makes it fit",
-    )
-    advice = advice if advise else "make room first"
-    message = f"this sketch needs {_size(needed(geometry, copy))}"
-    if folder is None:
-        raise MemoryError(f"{message} and memory holds {_size(free)}; {advice}, or give a path")
-    raise OSError(errno.ENOSPC, f"{message} and the disk has {_size(free)} free; {advice}")

@@ -4,6 +4,7 @@ The trailer lets `open` tell a file from another of the same shape without readi
 ignores it.
 """
 
+import errno
 import io
 import math
 import os
@@ -22,6 +23,12 @@ from .manifests import StoreError, open_regular
 TRAILER = 4
 PAGE = 4096
 LAP_BYTES = 2**30  # written while the cursor goes once round the file
+MAP_FAULTS: dict[int | None, str] = {
+    errno.ENOMEM: "this process is out of memory maps (vm.max_map_count) or of address space "
+    "(ulimit -v); close other sketches, or raise the limit",
+    errno.ENODEV: "this file system cannot map a file (mmap), as with FUSE's direct_io; "
+    "keep the store on another one",
+}
 
 
 def map_array(
@@ -32,7 +39,10 @@ def map_array(
     scattered: bool = False,
 ) -> NDArray[Any]:
     size = math.prod(shape)
-    mapping: Any = system.Mapping(descriptor, offset + size * dtype.itemsize, scattered)
+    try:
+        mapping: Any = system.Mapping(descriptor, offset + size * dtype.itemsize, scattered)
+    except OSError as error:
+        raise OSError(error.errno, MAP_FAULTS.get(error.errno, error.strerror)) from None
     return np.frombuffer(mapping, dtype, size, offset).reshape(shape)
 
 
@@ -45,6 +55,12 @@ def _header(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
         return header
     # Rows that start on a page touch fewer pages, in memory and on the disk.
     return header[:8] + (PAGE - 10).to_bytes(2, "little") + header[10:-1].ljust(PAGE - 11) + b"\n"
+
+
+def disk_size(shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
+    """The bytes that the array's file takes, in whole blocks of the usual size."""
+    size = len(_header(shape, dtype)) + math.prod(shape) * dtype.itemsize + TRAILER
+    return size + -size % PAGE
 
 
 @contextmanager

@@ -1,11 +1,13 @@
 """Opens and verifies a store. Opening checks names, sizes and trailers, and reads no bulk data."""
 
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._machine import system
 from .._numbers import KINDS
 from . import manifests, origins
 from .arrayfile import PAGE, map_array, opened
@@ -16,6 +18,20 @@ from .manifests import Record, StoreError, file_name
 
 Arrays = dict[str, NDArray[Any]]
 
+SCATTERED = ("table", "bits", "rows")  # mapped a second time, without read-ahead
+SPARE_MAPS = 4096  # for the design, and for the libraries, threads and heap of a large program
+
+
+def require_mappable(shards: Sequence[Collection[str]]) -> None:
+    """Refuse to write a store that a process could not map. Each shard is given by its roles."""
+    needed = sum(1 + (role in SCATTERED) for roles in shards for role in roles)
+    limit = system.map_limit()
+    if limit is not None and needed > (allowed := max(limit - SPARE_MAPS, limit // 2)):
+        raise ValueError(
+            f"a store of {len(shards)} shards takes {needed} memory maps to open, and a process "
+            f"can spare {allowed}; build it in fewer and taller shards, or raise vm.max_map_count"
+        )
+
 
 def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Arrays]:
     arrays, scattered = {}, {}
@@ -23,7 +39,7 @@ def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Ar
         path = folder / file_name(record["tag"], role)
         with opened(path, shape, dtype, record["checksums"][role]) as (descriptor, offset):
             arrays[role] = map_array(descriptor, offset, shape, dtype)
-            if role in ("table", "bits", "rows"):
+            if role in SCATTERED:
                 scattered[role] = map_array(descriptor, offset, shape, dtype, scattered=True)
     return arrays, scattered
 

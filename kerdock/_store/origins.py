@@ -42,7 +42,7 @@ def refer_to(source: Source) -> tuple[Origin, NDArray[Any]]:
     origin = Origin(path, open_regular(path))
     # A write through a map moves the file's time only if the page was clean, so clean them all.
     try:
-        system.sync(origin.descriptor)
+        system.sync_if_possible(origin.descriptor)
     except OSError:
         if not os.fstatvfs(origin.descriptor).f_flag & os.ST_RDONLY:
             raise
@@ -68,7 +68,7 @@ def find(shard: Record, n: int, store: Path) -> Origin:
     record, dtype = shard["origin"], KINDS[shard["kind"]]
     offset, size = record["offset"], shard["m"] * n * dtype.itemsize
     error = StoreError(f"{record['path']} holds the rows of the store {store}, and cannot be read")
-    for path in (Path(os.path.normpath(store / record["relative_path"])), Path(record["path"])):
+    for path in (Path(os.path.realpath(store / record["relative_path"])), Path(record["path"])):
         try:
             origin = Origin(path, open_regular(path))
         except (OSError, StoreError):

@@ -6,6 +6,7 @@ that in a hidden folder, which it then renames. docs/store-format.md gives the o
 
 import errno
 import itertools
+import json
 import os
 import re
 import zlib
@@ -14,18 +15,24 @@ from pathlib import Path
 from typing import Literal, Self
 
 from .._machine import system
-from . import manifests
+from . import loading, manifests
 from .manifests import MANIFEST, TAG, Record, StoreError
 
 LOCK = "kerdock.lock"
 # Apart from the manifest and the lock, no file of another name is ever removed.
 OURS = re.compile(rf"kerdock-({TAG})-[a-z_]+\.(npy|json|tmp)")
+# What a file system itself puts in a folder: at a volume's top, or for a deleted file still in use.
+THEIRS = re.compile(r"lost\+found|\.(nfs|fuse_hidden)[0-9a-f]+")
+LOCK_ATTEMPTS = 10_000  # each is lost only to a writer that has just finished
 
 
 def sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        system.sync(descriptor)
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # a parent that may be written to, but not listed
+        return
+    try:
+        system.sync_if_possible(descriptor)
     finally:
         os.close(descriptor)
 
@@ -48,7 +55,7 @@ def _is_replaceable(path: Path) -> bool:
         return False
     with suppress(StoreError):
         return bool(manifests.parse(path))
-    others = {name for name in os.listdir(path) if name != LOCK}
+    others = {name for name in os.listdir(path) if name != LOCK and not THEIRS.fullmatch(name)}
     ours = set(filter(OURS.fullmatch, others))
     return others <= (ours | {MANIFEST} if ours else set())
 
@@ -71,8 +78,14 @@ class Transaction:
         self._found: set[str] = set()  # the files that were there on entry
 
     def __enter__(self) -> Self:
-        while not self._lock():
-            pass
+        if not any(self._lock() for _ in range(LOCK_ATTEMPTS)):
+            self._withdraw()
+            raise OSError(
+                errno.ENOLCK,
+                "this file system gives a file no steady identity, so its lock cannot be trusted. "
+                "Write the store on another one, and copy it here",
+                str(self.path),
+            )
         try:
             self._found = set(os.listdir(self.folder))
             self._sweep()
@@ -109,26 +122,39 @@ class Transaction:
             raise FileExistsError(
                 errno.EEXIST, "path is not a kerdock store, so it is not replaced", str(self.path)
             )
+        fresh = not os.path.lexists(self.folder / LOCK)
         try:
             self._descriptor = os.open(self.folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except FileNotFoundError:
             if self.folder.is_symlink() or (self.folder / LOCK).is_symlink():
                 raise
             return False
-        held = False
+        held = failed = False
         try:
             if not system.lock(self._descriptor, wait=self._mode == "append"):
                 raise FileExistsError(
                     errno.EEXIST, "another build or append is writing this store", str(self.path)
                 )
             held = self._holds(self.folder)
+        except OSError as error:
+            failed = not isinstance(error, FileExistsError)
+            raise
         finally:
             if not held:
                 os.close(self._descriptor)
+            if failed and fresh:  # a lock file that was there may be held on another machine
+                self._withdraw()
         if held and self.folder == self._staging and os.path.lexists(self.path):
             self.__exit__()
             return False
         return held
+
+    def _withdraw(self) -> None:
+        """Remove what was made for a lock that cannot be had."""
+        with suppress(OSError):
+            (self.folder / LOCK).unlink(missing_ok=True)
+            if self.folder == self._staging:
+                os.rmdir(self.folder)
 
     def _unlock(self) -> None:
         try:
@@ -180,8 +206,12 @@ class Transaction:
         return next(tag for tag in map("{:04x}".format, itertools.count()) if tag not in used)
 
     def commit(self, design: Record, shards: list[Record]) -> None:
+        """Publish these records, once the store that they describe has been seen to open."""
         manifests.validate(design, shards)
-        replace_file(self.folder / MANIFEST, manifests.encode(design, shards), self.new_tag())
+        geometry, content = manifests.geometry_of(design), manifests.encode(design, shards)
+        loading.require_mappable([manifests.layout_of(geometry, shard) for shard in shards])
+        loading.load_view(self.folder, json.loads(content))
+        replace_file(self.folder / MANIFEST, content, self.new_tag())
         if self.folder == self._staging:
             os.rename(self.folder, self.path)
             self.folder = self.path
