@@ -8,11 +8,12 @@ strip, and `targets` puts it in memory or on disk. `room` refuses what would not
 from .api import StrPath, append, build, open
 from .lowrank import sample_size
 from .options import Options, checked_options, default_memory
-from .room import require_room
+from .room import RECORD_BYTES, require_room
 from .strips import as_bytes
 from .writer import Resources, ShardWriter, progress_bar, write_design
 
 __all__ = [
+    "RECORD_BYTES",
     "Options",
     "Resources",
     "ShardWriter",

@@ -129,7 +129,7 @@ def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch
         require_limits(m + sum(shard["m"] for shard in manifest["shards"]), n)
         listing, biased = (store / manifests.MANIFEST).stat().st_size, offsets is not None
         require_room(
-            design.geometry, [m], source.kind, store, bias=biased, extra=listing, settled=True
+            design.geometry, [m], source.kind, store, bias=biased, listed=listing, settled=True
         )
         loading.load_view(store, manifest)  # a damaged store is reported before it is changed
         resources = Resources(checks.thread_count(None), default_memory(), None)

@@ -29,20 +29,21 @@ def require_room(
     copy: bool = True,
     bias: bool = False,
     bits: bool = False,
-    extra: int = 0,
+    listed: int | None = None,
     settled: bool = False,
 ) -> None:
     """Refuse shards of these heights that cannot fit on their disk, or with no `folder` in memory.
 
-    A design and `extra` bytes are counted too. Once the design is `settled`, no option is advised.
+    Once the design is `settled`, no option is advised. Its files are counted, unless they are there
+    already: `listed` is then the size of what the new manifest lists beside these shards.
     """
 
     def needed(geometry: Geometry, copy: bool) -> int:
-        layouts = [(geometry.layout(), 1)] + [
+        layouts = [(geometry.layout() if listed is None else {}, 1)] + [
             (geometry.shard_layout(m, KINDS[kind] if copy else None, bias, bits), count)
             for m, count in Counter(heights).items()
         ]
-        return extra + sum(
+        return (listed or 0) + sum(
             count * (RECORD_BYTES + sum(arrayfile.disk_size(*array) for array in layout.values()))
             for layout, count in layouts
         )

@@ -87,6 +87,7 @@ class Transaction:
                 str(self.path),
             )
         try:
+            system.sync(self._descriptor)  # a file system that cannot is refused before the work
             self._found = set(os.listdir(self.folder))
             self._sweep()
         except BaseException:
@@ -207,6 +208,8 @@ class Transaction:
 
     def commit(self, design: Record, shards: list[Record]) -> None:
         """Publish these records, once the store that they describe has been seen to open."""
+        if not shards:
+            raise ValueError("a store needs at least one shard")
         manifests.validate(design, shards)
         geometry, content = manifests.geometry_of(design), manifests.encode(design, shards)
         loading.require_mappable([manifests.layout_of(geometry, shard) for shard in shards])

@@ -26,8 +26,9 @@ from numpy.typing import NDArray
 
 from .. import __version__
 from .._inputs import Source, as_source
-from .._numbers import KINDS, as_floats, checks
+from .._numbers import KINDS, as_floats, checks, streams
 from .._offline import (
+    RECORD_BYTES,
     Options,
     Resources,
     ShardWriter,
@@ -104,7 +105,8 @@ def build(
         if design is None:
             room(options.geometry, folder=folder)
             [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
-        room(manifests.geometry_of(design), folder=folder, settled=True)
+        listed = RECORD_BYTES * (len(heights) - len(left))
+        room(manifests.geometry_of(design), folder=folder, listed=listed, settled=True)
         tasks = [_task(Job.write, lazy_job, design, *block) for block in blocks]
         transaction.commit(design, _run(client, tasks, progress))
         return Sketch(loading.load(store))
@@ -121,7 +123,8 @@ class Job:
 
     def design_digest(self) -> str:
         options = self.options
-        facts = (__version__, options.geometry, options.rank, options.seed)
+        key = streams.stream_key(options.seed, "design")
+        facts = (__version__, options.geometry, options.rank, key)
         return _digest(facts, [] if options.queries is None else [options.queries])
 
     def fit(self, runs: list[Any], m: int) -> Record:

@@ -34,8 +34,8 @@ def gather(
 ) -> list[Any]:
     """The results, unless the cluster can run nothing for too long.
 
-    Tasks that are `pinned` to workers may raise `Stranded`. A `patient` call waits for as long as
-    the cluster has no workers at all, as when they are still in a batch system's queue.
+    Tasks that are `pinned` to workers may raise `Stranded`. A cluster's first worker may take any
+    time to come, as from a batch system's queue. A `patient` call allows that to later ones too.
     """
     patience = parse_timedelta(dask.config.get(SETTING, None) or PATIENCE)
     keys = [future.key for future in futures] if pinned else []
@@ -61,11 +61,12 @@ def gather(
 
 
 def _survey(keys: list[Any], dask_scheduler: Any) -> tuple[int, bool, bool]:
-    """The number of workers, whether any can get on, and whether one of these tasks is stranded."""
+    """The number of workers, whether to keep waiting, and whether one of these tasks is stranded."""
     workers, running, tasks = dask_scheduler.workers, dask_scheduler.running, dask_scheduler.tasks
     parked = any(key in tasks and tasks[key].state == "no-worker" for key in keys)
     busy = any(worker.executing for worker in workers.values())  # a paused one ends its tasks
-    return len(workers), bool(running) or busy, bool(running) and parked
+    new = not any(threads for _, threads in dask_scheduler.total_nthreads_history)
+    return len(workers), bool(running) or busy or new, bool(running) and parked
 
 
 def _stalled(workers: int, seconds: float) -> str:

@@ -81,8 +81,7 @@ def _gather(
 
 def _shares(client: Client, path: Path, manifest: Record, threads: int | None) -> dict[str, Share]:
     while not (workers := list(client.nthreads())):
-        # Only a task makes an adaptive cluster grow. The first workers may take any time to come.
-        _cluster.gather(client, [client.submit(int, pure=False)], patient=client not in _owners)
+        _cluster.gather(client, [client.submit(int, pure=False)])  # an adaptive cluster then grows
     heights, known = [shard["m"] for shard in manifest["shards"]], _owners.setdefault(client, {})
     known[path] = owners = assign(heights, workers, known.get(path, {}))
     shares: dict[str, Share] = {}

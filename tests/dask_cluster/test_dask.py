@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import kerdock
+from kerdock._machine import system
 
 distributed = pytest.importorskip("distributed")
 da = pytest.importorskip("dask.array")
@@ -272,6 +273,37 @@ def test_nan_is_named_by_its_row_in_A(client, lazy, store):
     assert on_dask.build(lazy(A), store).shape == (M, N)
 
 
+MISSHAPEN = {
+    "short": lambda block: block[:-1],
+    "wide": lambda block: np.hstack([block, block]),
+    "flat": np.ravel,
+}
+
+
+@pytest.mark.parametrize("change", MISSHAPEN)
+def test_blocks_of_the_wrong_shape_leave_the_old_store(client, lazy, store, change):
+    kerdock.build(A, store).close()
+    blocks = lazy(A, (1500, 1500))
+    with pytest.raises(ValueError, match=r"of A has shape .* declares \(1500, 128\)"):
+        on_dask.build(blocks.map_blocks(MISSHAPEN[change], meta=A[:0]), store, overwrite=True)
+    holds(store, A)
+
+
+def test_wrong_shapes_that_would_pass_in_the_sum(client, store):
+    def joined(parts, declared, axis=0):
+        blocks = map(da.from_delayed, map(dask.delayed, parts), declared, repeat(parts[0].dtype))
+        return da.concatenate(list(blocks), axis)
+
+    shifted = joined(np.hsplit(A[:9], [60]), [(9, 64)] * 2, axis=1)
+    bias = joined(np.split(BIAS[:9], [4]), [(5,), (4,)])
+    hidden = da.from_array(A[:9], chunks=((4, 0, 5), N))
+    hidden = hidden.map_blocks(lambda block: block if len(block) else A[:1], meta=A[:0])
+    for matrix, offsets in [(shifted, None), (da.from_array(A[:9]), bias), (hidden, None)]:
+        with pytest.raises(ValueError, match="but the Dask array declares"):
+            on_dask.build(matrix, store, bias=offsets)
+    assert not store.exists()
+
+
 def test_bad_builds_are_refused_before_any_block_is_read(client, store, monkeypatch):
     unreadable = da.from_delayed(dask.delayed(divmod)(1, 0), (M, N), np.float32)
     for matrix, options, error, message in [
@@ -286,6 +318,9 @@ def test_bad_builds_are_refused_before_any_block_is_read(client, store, monkeypa
     ]:
         with pytest.raises(error, match=message):
             on_dask.build(matrix, store, **options)
+    monkeypatch.setattr(system, "map_limit", lambda: 1000)
+    with pytest.raises(ValueError, match="300 shards takes"):
+        on_dask.build(unreadable.rechunk((10, N)), store)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=1000))
     with pytest.raises(OSError, match=r"needs 2\.\d MB"):
         on_dask.build(unreadable, store)
