@@ -114,6 +114,7 @@ def _source(layout: _Layout, file: IO[bytes], name: str) -> Source:
         raise error(f"{name} needs at least one row and one column, but is {m}×{n}")
     order: Any = "F" if layout.fortran else "C"
     array = np.memmap(file, layout.dtype, "r", layout.offset, layout.shape, order)
+    array.filename = os.path.realpath(file.name)  # NumPy's own is wrong for link/../A.npy
     return ArraySource(np.asarray(array), name)
 
 
@@ -191,7 +192,7 @@ def _open_npz(
         with archive.open(member) as stream:
             layout = _npy_layout(stream, held, name).as_matrix(transpose, vector, name)
     if deflated and layout.nbytes:
-        return _DeflatedSource(os.path.abspath(name), member, layout, name)
+        return _DeflatedSource(os.path.realpath(name), member, layout, name)
     # The lengths of the name and the extra field end the member's 30-byte local header.
     file.seek(member.header_offset + 26)
     start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))

@@ -34,14 +34,16 @@ def require_room(
 ) -> None:
     """Refuse shards of these heights that cannot fit on their disk, or with no `folder` in memory.
 
-    Once the design is `settled`, no option is advised. Its files are counted, unless they are there
-    already: `listed` is then the size of what the new manifest lists beside these shards.
+    Only the first shard can have `bits`. Once the design is `settled`, no option is advised. Its
+    files are counted, unless they are there already: `listed` is then the size of what the new
+    manifest lists beside these shards.
     """
 
     def needed(geometry: Geometry, copy: bool) -> int:
+        shards = Counter((m, bits and not number) for number, m in enumerate(heights))
         layouts = [(geometry.layout() if listed is None else {}, 1)] + [
-            (geometry.shard_layout(m, KINDS[kind] if copy else None, bias, bits), count)
-            for m, count in Counter(heights).items()
+            (geometry.shard_layout(m, KINDS[kind] if copy else None, bias, has_bits), count)
+            for (m, has_bits), count in shards.items()
         ]
         return (listed or 0) + sum(
             count * (RECORD_BYTES + sum(arrayfile.disk_size(*array) for array in layout.values()))

@@ -106,7 +106,8 @@ def build(
             room(options.geometry, folder=folder)
             [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
         listed = RECORD_BYTES * (len(heights) - len(left))
-        room(manifests.geometry_of(design), folder=folder, listed=listed, settled=True)
+        bits = heights[0] <= source.shape[1]  # its rows may prove to be orthonormal
+        room(manifests.geometry_of(design), folder=folder, bits=bits, listed=listed, settled=True)
         tasks = [_task(Job.write, lazy_job, design, *block) for block in blocks]
         transaction.commit(design, _run(client, tasks, progress))
         return Sketch(loading.load(store))

@@ -4,16 +4,17 @@ import importlib
 import os
 import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import kerdock
+from kerdock._offline import default_memory
 
 distributed = pytest.importorskip("distributed")
-dask = pytest.importorskip("dask")
+pytest.importorskip("dask.array")
 on_dask = importlib.import_module("kerdock.dask")
 waiting = importlib.import_module("kerdock.dask._cluster")
 
@@ -104,8 +105,17 @@ def test_a_query_ends_with_its_cluster(client, ask):
     answer = ask()
     assert_pending(answer)
     client.cluster.close()
-    with pytest.raises(BaseException, match=r"(?i)cancelled|closed|connect|scheduler"):
+    with pytest.raises((CancelledError, OSError), match=r"(?i)cancelled|closed|connect"):
         answer()
+
+
+def test_working_memory_leaves_room_within_the_limit(client):
+    scale(client, 1)
+    (worker,) = client.cluster.workers.values()
+    worker.memory_manager.memory_pause_fraction = False  # it shares this process
+    for limit, wanted in [(2**30, 2**27), (2**40, default_memory()), (None, default_memory())]:
+        worker.memory_manager.memory_limit = limit
+        assert client.submit(waiting.task_memory, pure=False).result() == wanted
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -152,6 +152,9 @@ def test_dots_after_a_link_lead_where_the_system_takes_them(link, tmp_path):
     np.save(tmp_path / "A.npy", -A)
     kerdock.build(f"{link}/../A.npy", f"{link}/../store", copy=False)
     assert_answers(kerdock.open(tmp_path / "deep" / "store"), A)
+    np.savez_compressed(tmp_path / "deep" / "A.npz", A)
+    np.savez_compressed(tmp_path / "A.npz", -A)
+    assert_answers(kerdock.build(f"{link}/../A.npz"), A)
 
 
 def test_a_link_to_a_store_that_is_yet_to_be_built(link):
