@@ -114,7 +114,8 @@ def _source(layout: _Layout, file: IO[bytes], name: str) -> Source:
         raise error(f"{name} needs at least one row and one column, but is {m}×{n}")
     order: Any = "F" if layout.fortran else "C"
     array = np.memmap(file, layout.dtype, "r", layout.offset, layout.shape, order)
-    array.filename = os.path.realpath(file.name)  # NumPy's own is wrong for link/../A.npy
+    if array.filename:  # NumPy's is wrong for link/../A.npy
+        array.filename = os.path.realpath(file.name)
     return ArraySource(np.asarray(array), name)
 
 

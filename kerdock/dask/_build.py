@@ -99,7 +99,7 @@ def build(
             for record in pending:
                 for file in folder.glob(f"kerdock-{record['tag']}-*"):  # to free the space
                     file.unlink(missing_ok=True)
-        done = Counter(records[0].get("m") for records in finished.values() if design)
+        done = Counter(records[0].get("m", 0) for records in finished.values() if design)
         left = list((Counter(heights) - done).elements())
         room = partial(require_room, heights=left, kind=source.kind, bias=bias is not None)
         if design is None:

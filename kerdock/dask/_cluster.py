@@ -61,7 +61,7 @@ def gather(
 
 
 def _survey(keys: list[Any], dask_scheduler: Any) -> tuple[int, bool, bool]:
-    """The number of workers, whether to keep waiting, and whether one of these tasks is stranded."""
+    """The number of workers, whether to keep waiting, and whether any of these is stranded."""
     workers, running, tasks = dask_scheduler.workers, dask_scheduler.running, dask_scheduler.tasks
     parked = any(key in tasks and tasks[key].state == "no-worker" for key in keys)
     busy = any(worker.executing for worker in workers.values())  # a paused one ends its tasks
