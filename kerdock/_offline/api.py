@@ -1,21 +1,25 @@
 """`build`, `append` and `open`."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._inputs import as_source
+from .._machine import default_floats
 from .._numbers import checks
 from .._online import Sketch
 from .._store import Contents, Design, Transaction, loading, manifests
-from .options import DEFAULT_MEMORY, checked_options, require_limits, require_room
-from .writer import Resources, ShardWriter, write_design
+from .options import checked_options, default_memory, require_limits
+from .room import require_room
+from .writer import Resources, ShardWriter, bias_arrays, write_design
 
 StrPath = str | os.PathLike[str]
 
 
+@default_floats()
 def build(
     A: Any,
     path: StrPath | None = None,
@@ -33,7 +37,7 @@ def build(
     progress: bool | None = None,
     overwrite: bool = False,
 ) -> Sketch:
-    """Preprocess a real m x n matrix, so that the large entries of Ax can be found fast.
+    """Preprocess an m x n matrix, real or complex, so that the large entries of Ax can be found fast.
 
     Parameters
     ----------
@@ -50,7 +54,7 @@ def build(
         With no `path` it may also use an array in memory, which must then never change.
     seed : for the rotation, the bases and the rounding
     workers : threads; None is every core, and a negative number counts back from there
-    memory : the working memory in bytes; None is 512 MiB
+    memory : the working memory in bytes; None is 512 MiB, or a quarter of all if that is less
     progress : show a bar; None shows one on a terminal, for long builds
     overwrite : replace the store at `path`. Nothing but a store is ever replaced.
     """
@@ -58,6 +62,7 @@ def build(
     m = source.shape[0]
     options = checked_options(
         source.shape,
+        source.kind,
         bases=bases,
         dtype=dtype,
         rotate=rotate,
@@ -77,14 +82,20 @@ def build(
             "path or an np.memmap, or with no path in a C-ordered array. This A has to be copied"
         )
 
-    def fill(writer: ShardWriter) -> Design:
+    room = partial(require_room, heights=[m], kind=source.kind, bias=len(bias_arrays(offsets)))
+
+    def fill(writer: ShardWriter, folder: Path | None = None) -> Design:
+        room(options.geometry, folder=folder, copy=copy)
         rows = writer.place_rows(options.geometry, copy)
-        design = options.design_for(rows, source.kind, m, writer.test_orthonormal(options.seed))
+        orthonormal = writer.test_orthonormal(options.seed)
+        design = options.design_for(rows, source.kind, m, orthonormal, offsets)
+        # Only now are all the arrays known. Rows on disk have already left the free space.
+        unpaid = copy and folder is None
+        room(design.geometry, folder=folder, copy=unpaid, bits=orthonormal, settled=True)
         writer.sketch(design, offsets)
         return design
 
     if path is None:
-        require_room(options.geometry, m, source.kind, copy, None)
         with ShardWriter(source, resources) as writer:
             design = fill(writer)
             return Sketch(Contents(design, (writer.shard(),)))
@@ -94,14 +105,14 @@ def build(
         raise ValueError(f"copy=False cannot refer to {source.file[0]}, which is inside the store")
     with Transaction(store, "overwrite" if overwrite else "create") as transaction:
         folder, tag = transaction.folder, transaction.new_tag()
-        require_room(options.geometry, m, source.kind, copy, folder)
         with ShardWriter(source, resources, folder, tag) as writer:
-            design = fill(writer)
+            design = fill(writer, folder)
             shard = writer.seal(store)
         transaction.commit(write_design(folder, tag, design), [shard])
         return Sketch(loading.load(store))
 
 
+@default_floats()
 def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch:
     """Add rows to the end of a store, as a new shard, and return the grown sketch.
 
@@ -115,14 +126,17 @@ def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch
         manifest = manifests.read(store)
         design = loading.load_design(store, manifest["design"])
         loading.verify_design(store, manifest["design"], design)
-        if n != design.geometry.n:
+        if n != design.geometry.columns:
             raise ValueError(
-                f"the store's rows have length {design.geometry.n}, and these have {n}"
+                f"the store's rows have length {design.geometry.columns}, and these have {n}"
             )
         require_limits(m + sum(shard["m"] for shard in manifest["shards"]), n)
-        require_room(design.geometry, m, source.kind, True, store, advise=False)
+        listing, biased = (store / manifests.MANIFEST).stat().st_size, len(bias_arrays(offsets))
+        require_room(
+            design.geometry, [m], source.kind, store, bias=biased, listed=listing, settled=True
+        )
         loading.load_view(store, manifest)  # a damaged store is reported before it is changed
-        resources = Resources(checks.thread_count(None), DEFAULT_MEMORY, None)
+        resources = Resources(checks.thread_count(None), default_memory(), None)
         with ShardWriter(source, resources, store, transaction.new_tag()) as writer:
             writer.place_rows(design.geometry)
             writer.sketch(design, offsets)

@@ -31,8 +31,9 @@ def _sample(rows: Matrix, kind: str, count: int, rng: np.random.Generator) -> tu
     runs = rng.choice(-(-len(rows) // 8), min(-(-len(rows) // 8), -(-count // 8)), replace=False)
     picks = (8 * runs[:, None] + np.arange(8)).ravel()
     picks = picks[picks < len(rows)]
-    sample, peaks = np.empty((len(picks), rows.shape[1]), np.float32), np.empty(len(picks))
-    step = max(1, 2**16 // rows.shape[1])
+    n = rows.shape[1] * (1 + (rows.dtype.kind == "c"))
+    sample, peaks = np.empty((len(picks), n), np.float32), np.empty(len(picks))
+    step = max(1, 2**16 // n)
     for at in range(0, len(picks), step):
         block = floats_of(rows[picks[at : at + step]], kind, np.float64)
         block[~np.isfinite(block)] = 0  # the build will name the first such row
@@ -117,6 +118,32 @@ def _low_scale(rows: Matrix, directions: Matrix, unit: float) -> Matrix:
     return np.stack([centre * unit, np.maximum(reach, 1e-3)])
 
 
+def _stand_in_queries(
+    rows: Matrix, kind: str, m: int, sample: Matrix, memory: int, rng: np.random.Generator
+) -> Matrix | None:
+    """A guess at queries, for when none are given; None if it would cost too much or say nothing.
+
+    Training leaves an output layer's rows nearly constant along its queries' strongest directions.
+    So this draws normal vectors and divides them by the covariance of the rows.
+    """
+    n = sample.shape[1]
+    count = min(len(rows), 6 * n)
+    if m < 16 * n or count < 2 * n or 24 * n * n > memory or n > 4096:
+        return None
+    # Rows without any structure have inner products of about 1 / sqrt(n).
+    units = sample[:512] / np.maximum(_norms(sample[:512]), 1e-30)[:, None]
+    if n * np.mean((units[::2] @ units[1::2].T) ** 2) < 1.2:
+        return None
+    covariance = np.zeros((n, n), np.float32)
+    for _ in range(-(-count // len(sample))):
+        block, peaks = _sample(rows, kind, len(sample), rng)
+        block *= (peaks / peaks.max()).astype(np.float32)[:, None]
+        block -= block.mean(axis=0)
+        covariance += block.T @ block
+    covariance[np.diag_indices(n)] += 1e-4 * np.trace(covariance) / n + 1e-30
+    return np.asarray(np.linalg.solve(covariance, rng.standard_normal((n, 512), np.float32)).T)
+
+
 def find_directions(
     rows: Matrix,
     kind: str,
@@ -136,7 +163,9 @@ def find_directions(
     sample, peaks = _sample(rows, kind, max(least, count // 2), rng)
     sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
     samples = [sample]
-    if queries is not None and len(queries):
+    if queries is None or not len(queries):
+        queries = _stand_in_queries(rows, kind, m, sample, memory, rng)
+    if queries is not None:
         sample, _ = _sample(queries, "", max(least, count), rng)
         sample /= np.maximum(_norms(sample), 1)[:, None]
         samples.append(sample)

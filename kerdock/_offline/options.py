@@ -1,20 +1,17 @@
 """The options of a build, checked, and what follows from them before any row is read."""
 
-import errno
-import math
 import os
-import shutil
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._inputs import as_source
-from .._machine import system
-from .._numbers import KINDS, checks, floats_of, streams
+from .._machine import default_floats, system
+from .._numbers import checks, floats_of, streams
 from .._store import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
+from .calibration import first_look
 from .lowrank import find_directions, sample_size
 
 DEFAULT_MEMORY = 512 * 2**20
@@ -30,24 +27,40 @@ class Options:
     query_count: int = 0
     default_bases: bool = False
 
+    @default_floats()
     def design_for(
-        self, rows: NDArray[Any], kind: str, m: int, orthonormal: bool = False
+        self,
+        rows: NDArray[Any],
+        kind: str,
+        m: int,
+        orthonormal: bool = False,
+        bias: NDArray[Any] | None = None,
     ) -> Design:
-        """The design for a matrix of m rows, of which `rows` are all or a sample."""
+        """The design for a matrix of m rows, of which `rows` and their `bias` are all or a sample."""
         low_rank = find_directions(
             rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
         )
         geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))
+        if self.default_bases:
+            geometry = with_default_bases(geometry, m)
         if orthonormal and geometry.rotated and self.default_bases:
             geometry = replace(geometry, basis_count=1)  # the bit table does most of the work
-        return Design.draw(geometry, low_rank, self.query_count, self.seed)
+        design = Design.draw(geometry, low_rank, self.query_count, self.seed)
+        if self.queries is None or not len(self.queries):
+            return design
+        rows_read = first_look(design, rows, kind, bias, m, self.queries, self.memory)
+        return replace(design, first_look=rows_read)
 
 
-def require_limits(m: int, n: int) -> None:
-    if m > MAX_ROWS or n > MAX_COLUMNS:
-        raise ValueError(
-            f"A is {m} x {n}; the limits are {MAX_ROWS} rows and {MAX_COLUMNS} columns"
-        )
+def default_memory() -> int:
+    """Less in a small container, which would kill the build."""
+    return min(DEFAULT_MEMORY, system.memory_size() // 4)
+
+
+def require_limits(m: int, n: int, pairs: bool = False) -> None:
+    most = MAX_COLUMNS // (1 + pairs)
+    if m > MAX_ROWS or n > most:
+        raise ValueError(f"A is {m} x {n}; the limits are {MAX_ROWS} rows and {most} columns")
 
 
 def _table_dtype(dtype: Any) -> str:
@@ -60,39 +73,50 @@ def _table_dtype(dtype: Any) -> str:
     return str(name)
 
 
-def _default_bases(m: int, n: int) -> int:
-    """Four bases save about a tenth of the table rows that a tall A reads with two.
+def with_default_bases(geometry: Geometry, m: int) -> Geometry:
+    """As many bases as keep all but the rows within 0.6 of a float32 A, if the table has 4 bits.
 
-    That is not worth doubling a table that may no longer fit in memory.
+    Four save about a tenth of the table rows that a tall A reads with two. That is not worth
+    doubling a table that may no longer fit in memory.
     """
-    d = Geometry(n, 1, "int4", True, 0).d
-    budget = 4 * m * n // (2 if n == d else 1)  # half of a float32 A, or all of it if padded
-    fitting = budget // (d * ((m + 1) // 2))
-    return max(1, min(4 if 8 * d <= m <= 2**30 // d else 2, fitting, kerdock_dimension(n) // 2))
+    narrow = replace(geometry, dtype="int4", basis_count=1)
+    n, d = narrow.n, narrow.d
+    fitting = int(0.6 * 4 * n - narrow.screen_bytes - narrow.rank - 16) // (d // 2)
+    count = min(4 if 8 * d <= m <= 2**30 // d else 2, fitting, kerdock_dimension(n) // 2)
+    return replace(geometry, basis_count=max(1, count))
 
 
-def _sampled_queries(queries: Any, n: int, seed: int, memory: int) -> tuple[NDArray[Any], int]:
-    """As many queries as the choice of directions can use, and the number of them all."""
+def _sampled_queries(
+    queries: Any, geometry: Geometry, seed: int, memory: int
+) -> tuple[NDArray[Any], int]:
+    """As many queries as the design can use, as the rows meet them, and the number of them all."""
+    n = geometry.columns
     shape: Any = getattr(queries, "shape", ())
     if not isinstance(queries, str | os.PathLike) and (len(shape) != 2 or shape[0] == 0):
         queries = np.atleast_2d(checks.checked_queries(queries, n, "queries"))
         if not len(queries):
-            return queries, 0
+            return np.empty((0, geometry.n)), 0
     source = as_source(queries, "queries")
     checks.require_query_shape(source.shape, n, "queries")
     total, rng = source.shape[0], streams.generator(seed, "queries")
-    picks = np.sort(rng.choice(total, min(total, sample_size(n, memory)), replace=False))
-    sample = np.empty((len(picks), n))
+    pairs = geometry.complex or source.kind.startswith("complex")
+    picks = np.sort(rng.choice(total, min(total, sample_size(2 * n if pairs else n, memory)), replace=False))
+    sample = np.empty((len(picks), n), complex if pairs else float)
     for row, column, tile in source.tiles(memory // 4):  # a tile may grow eightfold as float64
-        values = floats_of(tile, source.kind, np.float64)
+        values = tile if tile.dtype.kind == "c" else floats_of(tile, source.kind, np.float64)
         checks.require_finite(values, "queries", row, column)
         among = slice(*np.searchsorted(picks, [row, row + len(tile)]))
         sample[among, column : column + tile.shape[1]] = values[picks[among] - row]
+    if pairs:  # each query is then two real vectors, one for each part of the answer
+        sample = np.stack([sample.conj(), 1j * sample.conj()], axis=1)
+        sample = (sample.view(float) if geometry.complex else sample.real).reshape(-1, geometry.n)
     return sample, total
 
 
+@default_floats()
 def checked_options(
     shape: tuple[int, int],
+    kind: str,
     *,
     bases: Any = None,
     dtype: Any = None,
@@ -102,13 +126,14 @@ def checked_options(
     seed: Any = 0,
     memory: Any = None,
 ) -> Options:
-    m, n = shape
-    require_limits(m, n)
+    pairs = kind.startswith("complex")
+    require_limits(*shape, pairs)
+    m, n = shape[0], shape[1] * (1 + pairs)
     whole, available = isinstance(bases, str), kerdock_dimension(n) // 2
     if whole and bases != "all":
         raise ValueError(f'bases must be None, an integer or "all", not {bases!r}')
     if whole or bases is None:
-        count = available + 1 if whole else _default_bases(m, n)
+        count = available + 1 if whole else 1
     elif (count := checks.whole(bases, "bases", 1)) > available:
         raise ValueError(f'n = {n} has {available} Kerdock bases, not {count}; use bases="all"')
     rotate = checks.flag(rotate, "rotate")
@@ -118,43 +143,11 @@ def checked_options(
         rank = 0
     name = ("float32" if whole else "int4") if dtype is None else _table_dtype(dtype)
     seed = checks.whole(seed, "seed", 0)
-    memory = DEFAULT_MEMORY if memory is None else checks.whole(memory, "memory", 1)
-    sample, total = (None, 0) if queries is None else _sampled_queries(queries, n, seed, memory)
-    geometry = Geometry(n, count, name, rotate, rank or 0)
+    memory = default_memory() if memory is None else checks.whole(memory, "memory", 1)
+    geometry = Geometry(n, count, name, rotate, rank or 0, pairs)
+    if bases is None:
+        geometry = with_default_bases(geometry, m)
+    sample, total = (None, 0)
+    if queries is not None:
+        sample, total = _sampled_queries(queries, geometry, seed, memory)
     return Options(geometry, rank, sample, seed, memory, total, bases is None)
-
-
-def _size(count: int) -> str:
-    power = min(5, int(math.log10(max(count, 1)) // 3))
-    return f"{count / 1000**power:.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-
-
-def require_room(
-    geometry: Geometry, m: int, kind: str, copy: bool, folder: Path | None, advise: bool = True
-) -> None:
-    """Refuse a sketch that cannot fit on its disk, or with no `folder` in memory."""
-
-    def needed(geometry: Geometry, copy: bool) -> int:
-        layout = geometry.shard_layout(m, KINDS[kind] if copy else None, False)
-        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in layout.values())
-
-    free = system.memory_size() if folder is None else shutil.disk_usage(folder).free
-    if needed(geometry, copy) <= free:
-        return
-    default = replace(geometry, dtype="int4", basis_count=_default_bases(m, geometry.n))
-    smaller = {
-        'dtype="int8"': needed(replace(geometry, dtype="int8"), copy),
-        'dtype="int4"': needed(replace(geometry, dtype="int4"), copy),
-        "the default bases=None, dtype=None": needed(default, copy),
-        "bases=1, dtype=None": needed(replace(default, basis_count=1), copy),
-        "bases=1, dtype=None, copy=False": needed(replace(default, basis_count=1), False),
-    }
-    advice = next(
-        (f"with {name} it needs {_size(size)}" for name, size in smaller.items() if size <= free),
-        "no option makes it fit",
-    )
-    advice = advice if advise else "make room first"
-    message = f"this sketch needs {_size(needed(geometry, copy))}"
-    if folder is None:
-        raise MemoryError(f"{message} and memory holds {_size(free)}; {advice}, or give a path")
-    raise OSError(errno.ENOSPC, f"{message} and the disk has {_size(free)} free; {advice}")

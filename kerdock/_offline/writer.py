@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from .._inputs import Source
+from .._machine import default_floats
 from .._numbers import KINDS, checks, floats_of
 from .._store import (
     Design,
@@ -100,6 +101,7 @@ class ShardWriter:
         self._origin: Origin | None = None
         self._kind = source.kind
         self._stack = ExitStack()
+        self._stack.enter_context(default_floats())
         self._bar = self._stack.enter_context(progress_bar(resources.progress))
         self._target: DiskTarget | MemoryTarget = (
             DiskTarget(folder, tag, self._stack, resources.workers > 1)
@@ -150,8 +152,8 @@ class ShardWriter:
         rows = target.arrays["rows"]
         workers, memory = self._resources.workers, self._resources.memory
         offsets = bias_arrays(bias)
-        extras = [*offsets, "bits"] if self._row_norm else [*offsets]
-        for role, layout in geometry.shard_layout(len(rows), None, extras).items():
+        layouts = geometry.shard_layout(len(rows), None, len(offsets), self._row_norm > 0)
+        for role, layout in layouts.items():
             target.create(role, *layout)
         measures = np.zeros((len(rows), 3))
         for run, share in fill_table(design, rows, kind, measures, target, workers, memory):

@@ -4,5 +4,5 @@ import numpy as np
 from numpy.typing import NDArray
 
 def first_look_for(
-    design: Any, m: int, row_bytes: float, gaps: NDArray[np.float64], rows_each: float
+    design: Any, m: int, row_bytes: float, sizes: NDArray[np.float64], rows: NDArray[np.float64]
 ) -> int: ...

@@ -112,23 +112,27 @@ cdef inline double most_rows(const Index* index) noexcept nogil:
     return <int64_t>min(<double>index.design.n, 0.5 * index.costs.dense / index.costs.table_row)
 
 
-cdef double cheapest_look(const Index* index, double sigmas, const double* gaps, int64_t count,
-                          double spread, double rows_each, double parts) noexcept nogil:
-    """The table rows that make a look and its candidates cheapest; 0 if no look would pay.
+# How far rows fall short of the cut, in units of a radius times the norm of what the table
+# estimates: `rows[i]` of them by `sizes[i]`, give or take a normal `spread`.
+cdef struct Gaps:
+    const double* sizes
+    const double* rows
+    int64_t count
+    double spread
 
-    For each of the `gaps`, `rows_each` rows fall that far short of the cut, give or take a normal
-    `spread`. The unit is a row's radius times the norm of what the table estimates.
-    """
+
+cdef double cheapest_look(const Index* index, Gaps gaps, double sigmas, int parts) noexcept nogil:
+    """The table rows that make a look and its candidates cheapest; 0 if no look would pay."""
     cdef const Costs* costs = &index.costs
     cdef double rows = MIN_ROWS, best_rows = 0, noise, cost
-    cdef double best = min(costs.dense, 0.5 * count * rows_each * costs.candidate)
+    cdef double best = min(costs.dense, index.live_count * costs.candidate)
     cdef int64_t i
     while parts * rows * costs.table_row < best and rows < most_rows(index):
         noise = sqrt(expected_variance(index.design, rows, step_rows(index)))
         cost = parts * rows * costs.table_row
-        for i in range(count):
-            cost += rows_each * costs.candidate / 2 * erfc(
-                (gaps[i] - sigmas * noise) / sqrt(2 * (noise * noise + spread * spread))
+        for i in range(gaps.count):
+            cost += gaps.rows[i] * costs.candidate / 2 * erfc(
+                (gaps.sizes[i] - sigmas * noise) / sqrt(2 * (noise ** 2 + gaps.spread ** 2))
             )
         if cost < best:
             best, best_rows = cost, rows
@@ -136,17 +140,17 @@ cdef double cheapest_look(const Index* index, double sigmas, const double* gaps,
     return <int64_t>best_rows
 
 
-def first_look_for(design, int64_t m, double row_bytes, gaps, double rows_each):
-    """For the build: `cheapest_look` for gaps that sample queries had, as float64."""
+def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
+    """For the build: `cheapest_look` for the gaps that sample queries had, as float64."""
     cdef DesignView view = DesignView(design)
+    cdef Gaps gaps = Gaps(<double*>address(sizes), <double*>address(rows), len(sizes), 0)
+    cdef int parts = 1 + view.design.is_complex
     cdef Index index
     memset(&index, 0, sizeof(index))
-    index.design, index.tile_count = &view.design, (m - 1) // TILE + 1
+    index.design, index.tile_count, index.live_count = &view.design, (m - 1) // TILE + 1, m
     index.costs.screens = view.design.screen_bytes > 0
     set_costs(&index, m, row_bytes)
-    cdef double parts = 1 + view.design.is_complex
-    return int(cheapest_look(&index, deviations(log(1e-6 * FIRST_LOOK / parts)),
-                             <const double*>address(gaps), len(gaps), 0, rows_each, parts))
+    return int(cheapest_look(&index, gaps, deviations(log(1e-6 * FIRST_LOOK / parts)), parts))
 
 
 cdef double wanted_product(const Query* query) noexcept nogil:
@@ -164,9 +168,9 @@ cdef double forecast(const Query* query) noexcept nogil:
     cdef double norm = max(query.target.parts[0].norm, query.target.parts[parts - 1].norm, 1e-20)
     cdef double gap = wanted_product(query) / (index.unit * query.target.norm * index.mean_norm * norm)
     cdef double sigmas = deviations(log(query.estimator.miss_rate) + log(FIRST_LOOK / parts))
-    cdef double sides = 1 if query.collector.by_value else 2 * parts
-    return cheapest_look(index, sigmas * sqrt(parts), &gap, 1, 1 / sqrt(index.design.n),
-                         sides * query.choice.open_count, parts)
+    cdef double rows = query.choice.open_count * (1 if query.collector.by_value else 2 * parts)
+    return cheapest_look(index, Gaps(&gap, &rows, 1, 1 / sqrt(index.design.n)), sigmas * sqrt(parts),
+                         parts)
 
 
 cdef void fix_looks(Query* query) noexcept nogil:

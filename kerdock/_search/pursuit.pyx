@@ -48,7 +48,7 @@ cdef void update_residual(Pursuit* pursuit, const Design* design, const float* g
         loops.fwht_f32(added, added, signs, d)
         loops.fwht_f32(added, added, design.bases.rotation + d, d)
         signs = design.bases.rotation
-    loops.subtract_signed(pursuit.residual, pursuit.residual if pursuit.steps > 1 else goal,
+    loops.subtract_signed(pursuit.residual, <const float*>pursuit.residual if pursuit.steps > 1 else goal,
                           added, signs, n, WEIGHT_UNIT / (n if n == d else n * d))
     pursuit.residual_norm = sqrt(inner_f32(pursuit.residual, pursuit.residual, n))
     pursuit.steps_subtracted = pursuit.steps
@@ -65,7 +65,7 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
     """
     cdef int64_t n = design.n, d = design.d, basis = pursuit.steps % design.pursuit_bases
     cdef const int8_t* signs = design.signs + basis * d
-    cdef const float* residual = pursuit.residual if pursuit.steps else goal
+    cdef const float* residual = <const float*>pursuit.residual if pursuit.steps else goal
     cdef float* spectrum = pursuit.spectrum
     cdef double scale = 1 if n == d else d, per_unit = 1 / (scale * WEIGHT_UNIT)
     cdef int64_t count = 0, i, w, _

@@ -118,7 +118,7 @@ cdef void compute(Query* query, int64_t count) noexcept nogil:
     cdef Crew* crew = query.crew
     cdef Peeling* peeling = &query.peeling
     cdef const void* xs[2]
-    cdef Job job = Job(query.index, crew, count, xs, add_vectors(xs, query), False, 0)
+    cdef Job job = Job(query.index, crew, count, &xs[0], add_vectors(xs, query), False, 0)
     cdef double scale = query.x.scale
     cdef int64_t i
     if count and query.index.shards.mapped:
@@ -142,7 +142,7 @@ cdef void compute_dense(Query** queries, int count) noexcept nogil:
     """Every row, in order, read once for all these queries. They start their answers anew."""
     cdef const Index* index = queries[0].index
     cdef const void* xs[2 * MOST_QUERIES]
-    cdef Job job = Job(index, queries[0].crew, 0, xs, 0, True, 0)
+    cdef Job job = Job(index, queries[0].crew, 0, &xs[0], 0, True, 0)
     cdef const Shard* shard = index.shards
     cdef int64_t row = 0, vector, i
     cdef int q

@@ -1,7 +1,6 @@
 """What all rows of a sketch share: the bases, the rotation, the rounding and the directions."""
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from .._numbers import KINDS, streams
 
 Layout = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 
+BIAS_ROLES = ("bias", "imaginary_bias")
 IDENTITY = -1
 MAX_COLUMNS = MAX_DIMENSION
 MAX_ROWS = 2**40
@@ -112,10 +112,11 @@ class Geometry:
         return layout
 
     def shard_layout(
-        self, m: int, row_dtype: np.dtype[Any] | None, extras: Collection[str] = ()
+        self, m: int, row_dtype: np.dtype[Any] | None, bias: int, bits: bool = False
     ) -> Layout:
-        """The arrays that a new shard gets: those that all do, and the `extras` asked for."""
-        roles = {"table", "radius", "rows", "screen", "quads" if self.quantised else "low", *extras}
+        """The arrays of a new shard, whose bias has so many parts."""
+        roles = {"table", "radius", "rows", "screen", "quads" if self.quantised else "low"}
+        roles |= {*BIAS_ROLES[:bias], *["bits"] * bits}
         layout = self.possible_layout(m, row_dtype)
         return {role: layout[role] for role in layout if role in roles}
 
