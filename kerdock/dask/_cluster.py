@@ -64,9 +64,10 @@ def _survey(keys: list[Any], dask_scheduler: Any) -> tuple[int, bool, bool]:
     """The number of workers, whether to keep waiting, and whether any of these is stranded."""
     workers, running, tasks = dask_scheduler.workers, dask_scheduler.running, dask_scheduler.tasks
     parked = any(key in tasks and tasks[key].state == "no-worker" for key in keys)
-    busy = any(worker.executing for worker in workers.values())  # a paused one ends its tasks
+    # One that is starting or closing is about to change things, and a paused one ends its tasks.
+    active = any(each.status.name != "paused" or each.executing for each in workers.values())
     new = not any(threads for _, threads in dask_scheduler.total_nthreads_history)
-    return len(workers), bool(running) or busy or new, bool(running) and parked
+    return len(workers), active or new, bool(running) and parked
 
 
 def _stalled(workers: int, seconds: float) -> str:
