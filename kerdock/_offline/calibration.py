@@ -1,9 +1,10 @@
-"""Learns from the sample queries how many table rows a top-k query should read at first.
+"""Learns from the sample queries which rank, and what first look, make a top-k query cheapest.
 
-It goes by exact products, never by the table, so the answer does not depend on the rotation. The
+It goes by exact products, never by the table, so the choice does not depend on the rotation. The
 error bound needs that.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,56 +15,73 @@ from .._search import first_look_for
 from .._store import Design
 
 K = 10  # the question that is planned for; the best plan changes slowly with it
-QUERIES, ROWS, RUN = 64, 2**15, 64  # the most that are multiplied, and the rows read in one place
+QUERIES, ROWS, RUN = 48, 2**14, 32  # the most that are multiplied, and the rows read in one place
 BINS = 200
 
 
-def _products_and_radii(
-    design: Design, rows: NDArray[Any], kind: str, runs: list[slice], queries: NDArray[Any]
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    rank = design.geometry.rank
-    vectors = np.vstack([design.arrays["directions"], queries]) if rank else queries
-    products, squares = [], []
-    for run in runs:
-        block = floats_of(rows[run], kind, np.float32)
-        products.append(block @ vectors.T)
-        squares.append(np.einsum("ij,ij->i", block, block))
-    low, exact = np.hsplit(np.vstack(products), [rank])
-    whole = np.concatenate(squares)
-    radii = np.sqrt(np.maximum(whole - np.einsum("ij,ij->i", low, low), 1e-6 * whole))
-    if rank:
-        centre, reach = design.arrays["low_scale"].astype(np.float32)
-        radii = np.maximum(radii, (abs(low - centre) / reach).max(axis=1))
-    return exact, radii
+class Trial:
+    """Some queries' products with some rows, whole and along each of the `directions`."""
+
+    def __init__(
+        self,
+        rows: NDArray[Any],
+        kind: str,
+        bias: NDArray[Any] | None,
+        m: int,
+        queries: NDArray[Any],
+        directions: NDArray[Any],
+    ) -> None:
+        starts = np.linspace(0, len(rows) - RUN, min(len(rows), ROWS) // RUN).astype(int)
+        queries = queries[:: -(-len(queries) // QUERIES)].astype(np.float32)
+        vectors = np.vstack([directions, queries]).T
+        products, squares = [], []
+        for start in starts:
+            block = floats_of(rows[start : start + RUN], kind, np.float32)
+            products.append(block @ vectors)
+            squares.append(np.einsum("ij,ij->i", block, block))
+        self._low, exact = np.hsplit(np.vstack(products), [len(directions)])
+        if bias is not None:
+            exact += bias.real[starts[:, None] + np.arange(RUN)].reshape(-1, 1).astype(np.float32)
+        exact = np.ascontiguousarray(exact.T)
+        top = max(3, round(K * len(self._low) / m))  # a cut among fewer would say too little
+        self._shortfall = np.partition(exact, -top)[:, -top, None] - exact
+        self._squares, self._m, self._row_bytes = np.concatenate(squares), m, rows[0].nbytes
+        self._query_squares, self._query_low = (queries**2).sum(axis=1), queries @ directions.T
+
+    def plan(self, design: Design) -> tuple[float, Design]:
+        """What a query would cost with this design, and the design with its best first look."""
+        rank = design.geometry.rank
+        radii = _norms_left(self._squares, self._low[:, :rank])
+        if rank:
+            centre, reach = design.arrays["low_scale"].astype(np.float32)
+            radii = np.maximum(radii, (abs(self._low[:, :rank] - centre) / reach).max(axis=1))
+        norms = _norms_left(self._query_squares, self._query_low[:, :rank])
+        bins = self._shortfall * (BINS / radii) / norms[:, None]
+        if not np.isfinite(bins).any():  # the numbers are beyond float32
+            return np.inf, design
+        counts = np.bincount(bins[(bins > 0) & (bins < BINS)].astype(np.intp), minlength=BINS)
+        gaps, rows = (np.arange(BINS) + 0.5) / BINS, counts * (self._m / bins.size)
+        first_look, cost = first_look_for(design, self._m, self._row_bytes, gaps, rows)
+        return cost, replace(design, first_look=first_look)
 
 
-def first_look(
-    design: Design,
+def _norms_left(squares: NDArray[Any], low: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(np.sqrt(np.maximum(squares - (low**2).sum(axis=1), 1e-6 * squares)))
+
+
+def cheapest(
+    designs: list[Design],
     rows: NDArray[Any],
     kind: str,
     bias: NDArray[Any] | None,
     m: int,
-    queries: NDArray[Any],
-    memory: int,
-) -> int:
-    """0 if there is nothing to learn: for few rows, or for numbers beyond float32."""
-    count = min(len(rows), ROWS, memory // (32 * QUERIES)) // RUN
-    if count < 8:
-        return 0
-    runs = [slice(at, at + RUN) for at in np.linspace(0, len(rows) - RUN, count).astype(int)]
+    queries: NDArray[Any] | None,
+) -> Design:
+    """Of designs whose directions begin alike; the first, if there is nothing to learn from."""
+    if queries is None or not len(queries) or len(rows) < 16 * RUN:
+        return designs[0]
+    widest = max(designs, key=lambda design: design.geometry.rank)
+    directions = widest.arrays.get("directions", np.zeros((0, queries.shape[1]), np.float32))
     with np.errstate(all="ignore"):
-        queries = queries[:: -(-len(queries) // QUERIES)].astype(np.float32)
-        exact, radii = _products_and_radii(design, rows, kind, runs, queries)
-        if bias is not None:
-            exact += np.concatenate([bias.real[run] for run in runs])[:, None].astype(np.float32)
-        if design.geometry.rank:
-            queries -= queries @ design.arrays["directions"].T @ design.arrays["directions"]
-        # Under three rows at the top, the sample's cut would say too little.
-        top = max(3, round(K * len(exact) / m))
-        gaps = np.partition(exact, -top, axis=0)[-top] - exact
-        gaps /= radii[:, None] * np.linalg.norm(queries, axis=1)
-    shares, edges = np.histogram(gaps[gaps > 0], BINS, (0, 1))
-    if not np.isfinite(gaps).any():
-        return 0
-    middles = (edges[1:] + edges[:-1]) / 2
-    return first_look_for(design, m, rows[0].nbytes, middles, shares * (m / gaps.size))
+        trial = Trial(rows, kind, bias, m, queries, directions)
+        return min(map(trial.plan, designs), key=lambda plan: plan[0])[1]

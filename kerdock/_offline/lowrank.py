@@ -153,27 +153,36 @@ def find_directions(
     rank: int | None,
     seed: int,
     memory: int,
-) -> dict[str, Matrix]:
-    """The low-rank arrays of a design for m rows like `rows`; empty if the rank is 0."""
+) -> list[dict[str, Matrix]]:
+    """The low-rank arrays of a design for m rows like `rows`; empty if the rank is 0.
+
+    With sample queries and no `rank`, the likeliest are followed by some with fewer directions.
+    """
     if rank == 0:
-        return {}
+        return [{}]
+    has_queries = queries is not None and len(queries) > 0
     # With barely more rows than directions, the sample would have nothing left to measure.
     rng, least = streams.generator(seed, "directions"), max(16, 4 * (rank or 0))
     count = sample_size(geometry.n, memory)
     sample, peaks = _sample(rows, kind, max(least, count // 2), rng)
     sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
     samples = [sample]
-    if queries is None or not len(queries):
+    if not has_queries:
         queries = _stand_in_queries(rows, kind, m, sample, memory, rng)
     if queries is not None:
         sample, _ = _sample(queries, "", max(least, count), rng)
         sample /= np.maximum(_norms(sample), 1)[:, None]
         samples.append(sample)
-    rank = rank or _paying_rank(samples, geometry, m, rng)
-    if not rank:
-        return {}
-    fit = _Fit(samples, rank, rng)
+    ranks = [rank or _paying_rank(samples, geometry, m, rng)]
+    if not ranks[0]:
+        return [{}]
+    if has_queries and not rank:
+        ranks += [fewer for fewer in reversed(RANKS) if ranks[0] / 4 <= fewer < ranks[0]]
+    fit = _Fit(samples, ranks[0], rng)
     for _ in range(3):
-        chosen = fit.improve(rank)
+        chosen = fit.improve(ranks[0])
     directions = np.ascontiguousarray(np.linalg.qr(fit.space @ chosen)[0].T, np.float32)
-    return {"directions": directions, "low_scale": _low_scale(samples[0], directions, peaks.max())}
+    return [
+        {"directions": first, "low_scale": _low_scale(samples[0], first, peaks.max())}
+        for first in (directions[:count] for count in ranks)
+    ]

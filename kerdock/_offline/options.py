@@ -11,7 +11,7 @@ from .._inputs import as_source
 from .._machine import default_floats, system
 from .._numbers import checks, floats_of, streams
 from .._store import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
-from .calibration import first_look
+from . import calibration
 from .lowrank import find_directions, sample_size
 
 DEFAULT_MEMORY = 512 * 2**20
@@ -37,19 +37,19 @@ class Options:
         bias: NDArray[Any] | None = None,
     ) -> Design:
         """The design for a matrix of m rows, of which `rows` and their `bias` are all or a sample."""
-        low_rank = find_directions(
+        choices = find_directions(
             rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
         )
+        designs = [self._drawn(low_rank, m, orthonormal) for low_rank in choices]
+        return calibration.cheapest(designs, rows, kind, bias, m, self.queries)
+
+    def _drawn(self, low_rank: dict[str, NDArray[Any]], m: int, orthonormal: bool) -> Design:
         geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))
         if self.default_bases:
             geometry = with_default_bases(geometry, m)
         if orthonormal and geometry.rotated and self.default_bases:
             geometry = replace(geometry, basis_count=1)  # the bit table does most of the work
-        design = Design.draw(geometry, low_rank, self.query_count, self.seed)
-        if self.queries is None or not len(self.queries):
-            return design
-        rows_read = first_look(design, rows, kind, bias, m, self.queries, self.memory)
-        return replace(design, first_look=rows_read)
+        return Design.draw(geometry, low_rank, self.query_count, self.seed)
 
 
 def default_memory() -> int:

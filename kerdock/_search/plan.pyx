@@ -4,7 +4,7 @@ Costs are in bytes read from memory in order. They steer the plan and never ente
 constant costs time and no entry. No clock and no thread count enters either: answers repeat.
 """
 
-from libc.math cimport INFINITY, erfc, exp, fabs, log, pow, sqrt
+from libc.math cimport INFINITY, erfc, exp, fabs, floor, log, pow, sqrt
 from libc.string cimport memset
 
 from kerdock._machine.loops cimport TILE, bits_of
@@ -121,8 +121,9 @@ cdef struct Gaps:
     double spread
 
 
-cdef double cheapest_look(const Index* index, Gaps gaps, double sigmas, int parts) noexcept nogil:
-    """The table rows that make a look and its candidates cheapest; 0 if no look would pay."""
+cdef (double, double) cheapest_look(const Index* index, Gaps gaps, double sigmas,
+                                    int parts) noexcept nogil:
+    """The table rows that are cheapest with their candidates, or 0 if none pay; and that cost."""
     cdef const Costs* costs = &index.costs
     cdef double rows = MIN_ROWS, best_rows = 0, noise, cost
     cdef double best = min(costs.dense, index.live_count * costs.candidate)
@@ -137,7 +138,7 @@ cdef double cheapest_look(const Index* index, Gaps gaps, double sigmas, int part
         if cost < best:
             best, best_rows = cost, rows
         rows += max(1.0, 0.12 * rows)
-    return <int64_t>best_rows
+    return floor(best_rows), best
 
 
 def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
@@ -150,7 +151,8 @@ def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
     index.design, index.tile_count, index.live_count = &view.design, (m - 1) // TILE + 1, m
     index.costs.screens = view.design.screen_bytes > 0
     set_costs(&index, m, row_bytes)
-    return int(cheapest_look(&index, gaps, deviations(log(1e-6 * FIRST_LOOK / parts)), parts))
+    look, cost = cheapest_look(&index, gaps, deviations(log(1e-6 * FIRST_LOOK / parts)), parts)
+    return int(look), cost + parts * index.costs.look
 
 
 cdef double wanted_product(const Query* query) noexcept nogil:
@@ -170,7 +172,7 @@ cdef double forecast(const Query* query) noexcept nogil:
     cdef double sigmas = deviations(log(query.estimator.miss_rate) + log(FIRST_LOOK / parts))
     cdef double rows = query.choice.open_count * (1 if query.collector.by_value else 2 * parts)
     return cheapest_look(index, Gaps(&gap, &rows, 1, 1 / sqrt(index.design.n)), sigmas * sqrt(parts),
-                         parts)
+                         parts)[0]
 
 
 cdef void fix_looks(Query* query) noexcept nogil:

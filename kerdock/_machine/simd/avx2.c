@@ -3,6 +3,7 @@
 
 #define TARGET __attribute__((target("avx2,fma,f16c")))
 #define VECTOR_BYTES 32
+#define REGISTER "x"
 #define MAX_RADIX 8
 #include "vector_types.h"
 
@@ -42,6 +43,17 @@ INLINE f64v within_vector_f64(f64v v) {
 INLINE u8v interleave(u8v a, u8v b, int half) {
     return (u8v)(half ? _mm256_unpackhi_epi8((__m256i)a, (__m256i)b)
                       : _mm256_unpacklo_epi8((__m256i)a, (__m256i)b));
+}
+
+INLINE u16v interleave_words(u16v a, u16v b, int half) {
+    return (u16v)(half ? _mm256_unpackhi_epi16((__m256i)a, (__m256i)b)
+                       : _mm256_unpacklo_epi16((__m256i)a, (__m256i)b));
+}
+
+INLINE void add_eight(float *sum, const char *words, int fresh) {
+    __m256 v = _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)words)));
+    if (!fresh) v += _mm256_loadu_ps(sum);
+    _mm256_storeu_ps(sum, v);
 }
 
 INLINE u16v weigh_pairs(u8v pairs, u16v weights) {

@@ -3,6 +3,7 @@
 
 #define TARGET __attribute__((target("avx2,fma,f16c,avx512f,avx512bw,avx512dq,avx512vl")))
 #define VECTOR_BYTES 64
+#define REGISTER "v"
 #define MAX_RADIX 16
 #include "vector_types.h"
 
@@ -46,6 +47,17 @@ INLINE f64v within_vector_f64(f64v v) {
 INLINE u8v interleave(u8v a, u8v b, int half) {
     return (u8v)(half ? _mm512_unpackhi_epi8((__m512i)a, (__m512i)b)
                       : _mm512_unpacklo_epi8((__m512i)a, (__m512i)b));
+}
+
+INLINE u16v interleave_words(u16v a, u16v b, int half) {
+    return (u16v)(half ? _mm512_unpackhi_epi16((__m512i)a, (__m512i)b)
+                       : _mm512_unpacklo_epi16((__m512i)a, (__m512i)b));
+}
+
+INLINE void add_eight(float *sum, const char *words, int fresh) {
+    __m256 v = _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)words)));
+    if (!fresh) v += _mm256_loadu_ps(sum);
+    _mm256_storeu_ps(sum, v);
 }
 
 INLINE u16v weigh_pairs(u8v pairs, u16v weights) {

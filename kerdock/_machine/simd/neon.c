@@ -3,6 +3,7 @@
 
 #define TARGET
 #define VECTOR_BYTES 16
+#define REGISTER "w"
 #define MAX_RADIX 16
 #include "vector_types.h"
 
@@ -37,6 +38,20 @@ INLINE f64v within_vector_f64(f64v v) {
 INLINE u8v interleave(u8v a, u8v b, int half) {
     return (u8v)(half ? vzip2q_u8((uint8x16_t)a, (uint8x16_t)b)
                       : vzip1q_u8((uint8x16_t)a, (uint8x16_t)b));
+}
+
+INLINE u16v interleave_words(u16v a, u16v b, int half) {
+    return (u16v)(half ? vzip2q_u16((uint16x8_t)a, (uint16x8_t)b)
+                       : vzip1q_u16((uint16x8_t)a, (uint16x8_t)b));
+}
+
+INLINE void add_eight(float *sum, const char *words, int fresh) {
+    const int16x8_t v = vreinterpretq_s16_u8(vld1q_u8((const uint8_t *)words));
+    float32x4_t low = vcvtq_f32_s32(vmovl_s16(vget_low_s16(v)));
+    float32x4_t high = vcvtq_f32_s32(vmovl_high_s16(v));
+    if (!fresh) low += vld1q_f32(sum), high += vld1q_f32(sum + 4);
+    vst1q_f32(sum, low);
+    vst1q_f32(sum + 4, high);
 }
 
 INLINE u16v weigh_pairs(u8v pairs, u16v weights) {

@@ -4,6 +4,8 @@
  *   load_float16, load_bfloat16                                 a vector from narrower numbers
  *   within_vector_f32, within_vector_f64                        the transform of one vector
  *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
+ *   interleave_words                                            the same for 16-bit words
+ *   add_eight     eight signed words to as many floats, or if `fresh` in their place
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
  *   weigh_words   each pair of signed 16-bit words times another, added up
  *   larger, square_root                                         lane by lane

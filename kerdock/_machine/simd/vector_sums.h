@@ -1,5 +1,5 @@
 /* Weighted sums of picked table rows, over one tile. */
-enum { GROUP = 8, AHEAD = 384 };
+enum { GROUP = 8, AHEAD = 1024 };
 
 /* GROUP picks, which are read side by side, and the rows that will follow them. */
 typedef struct {
@@ -123,27 +123,54 @@ INLINE void add_codes(code_sums total, const char *rows[GROUP], int64_t at,
     UNROLL for (int p = 0; p < 4; p++) sums[p] = fresh ? (u16v){0} : stored[p];
     UNROLL for (int r = 0; r < GROUP; r += 2) {
         u8v a = *(const u8v *)(rows[r] + at), b = *(const u8v *)(rows[r + 1] + at);
+        PIN(a);
+        PIN(b);
         UNROLL for (int half = 0; half < 2; half++) {
             u8v pairs = interleave(a, b, half);
             sums[2 * half] += weigh_pairs(pairs, weights[r / 2]);
             sums[2 * half + 1] += weigh_pairs(pairs >> 4, weights[r / 2]);
         }
+        UNROLL for (int p = 0; p < 4; p++) PIN(sums[p]);
     }
     UNROLL for (int p = 0; p < 4; p++) stored[p] = sums[p];
 }
 
+/* Bytes `from` to `to` of a group's rows, while those `ahead` are fetched. */
+INLINE void add_run(code_sums *totals, const char *rows[GROUP], const char *ahead[GROUP],
+                    int64_t from, int64_t to, const u16v weights[GROUP / 2], int fresh) {
+    for (int64_t line = from; line < to; line += 64) {
+        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(ahead[r] + line, 0, 2);
+        UNROLL for (int at = 0; at < 64; at += VECTOR_BYTES)
+            add_codes(totals[(uint64_t)(line + at) / VECTOR_BYTES], rows, line + at, weights, fresh);
+    }
+}
+
+INLINE void add_group(code_sums *totals, group *g, int64_t bytes, const u16v weights[GROUP / 2],
+                      int fresh) {
+    const int64_t lines = bytes / 64 * 64, turn = lines - least(AHEAD, lines);
+    const char *ahead[GROUP];
+    for (int r = 0; r < GROUP; r++) ahead[r] = g->rows[r] + AHEAD;
+    add_run(totals, g->rows, ahead, 0, turn, weights, fresh);
+    for (int r = 0; r < GROUP; r++) ahead[r] = g->later[r] - turn;
+    add_run(totals, g->rows, ahead, turn, lines, weights, fresh);
+    if (lines < bytes) {
+        char tails[GROUP][64] = {{0}};
+        const char *rows[GROUP];
+        for (int r = 0; r < GROUP; r++) rows[r] = memcpy(tails[r], g->rows[r] + lines, bytes - lines);
+        add_run(totals + lines / VECTOR_BYTES, rows, rows, 0, 64, weights, fresh);
+    }
+}
+
+/* Every 16 bytes of zipped words are eight codes in a row. */
 INLINE void add_totals(float *restrict sum, code_sums total, int weight_sum, int fresh) {
-    int16_t codes[2][VECTOR_BYTES];
-    for (int half = 0; half < 2; half++)
-        for (int j = 0; j < VECTOR_BYTES / 2; j++) {
-            uint16_t high = total[half][1][j];
-            codes[half][2 * j] = (int16_t)(total[half][0][j] - 16 * high - 8 * weight_sum);
-            codes[half][2 * j + 1] = (int16_t)(high - 8 * weight_sum);
+    UNROLL for (int half = 0; half < 2; half++) {
+        const u16v high = *(u16v *)total[half][1], low = *(u16v *)total[half][0] - 16 * high;
+        const uint16_t excess = (uint16_t)(8 * weight_sum);
+        UNROLL for (int quarter = 0; quarter < 2; quarter++) {
+            const u16v zipped = interleave_words(low - excess, high - excess, quarter);
+            UNROLL for (int at = 0; at < VECTOR_BYTES; at += 16)
+                add_eight(sum + 2 * at + 16 * half + 8 * quarter, (const char *)&zipped + at, fresh);
         }
-    UNROLL for (int i = 0; i < 2 * VECTOR_BYTES; i += LANES) {
-        f32v part = load_int16_f32(codes[i / 16 % 2] + i / 32 * 16 + i % 16);
-        if (!fresh) part += *(f32v *)(sum + i);
-        *(f32v *)(sum + i) = part;
     }
 }
 
@@ -151,7 +178,7 @@ LOOP void sum_int4(float *restrict sum, const char *table, int64_t stride, const
                    int64_t width) {
     enum { CODES = 2 * VECTOR_BYTES };
     const int64_t bytes = (width + 1) / 2, whole = width / CODES, rest = width % CODES;
-    code_sums totals[KD_TILE / CODES + 1] __attribute__((aligned(64)));
+    code_sums totals[KD_TILE / CODES] __attribute__((aligned(64)));
     float last[CODES] = {0};
     if (!picks->count) memset(sum, 0, width * sizeof *sum);
     for (int64_t start = 0, first = 0; start < picks->count; start = first) {
@@ -166,19 +193,12 @@ LOOP void sum_int4(float *restrict sum, const char *table, int64_t stride, const
                 weight_sum += even + odd;
                 spread[r / 2] = (u16v){0} + (uint16_t)((even & 255) + 256 * odd);
             }
-            for (int64_t v = 0; v < whole; v++) {
-                prefetch(&g, v * VECTOR_BYTES, bytes);
-                add_codes(totals[v], g.rows, v * VECTOR_BYTES, spread, first == start);
-            }
-            if (rest) {
-                char tails[GROUP][VECTOR_BYTES] = {{0}};
-                for (int r = 0; r < GROUP; r++)
-                    g.rows[r] = memcpy(tails[r], g.rows[r] + whole * VECTOR_BYTES, (rest + 1) / 2);
-                add_codes(totals[whole], g.rows, 0, spread, first == start);
-            }
+            if (first == start) add_group(totals, &g, bytes, spread, 1);
+            else add_group(totals, &g, bytes, spread, 0);
         }
-        for (int64_t v = 0; v < whole + (rest > 0); v++)
-            add_totals(v < whole ? sum + v * CODES : last, totals[v], weight_sum, !start);
+        for (int64_t v = 0; v < whole; v++)
+            add_totals(sum + v * CODES, totals[v], weight_sum, !start);
+        if (rest) add_totals(last, totals[whole], weight_sum, !start);
     }
     memcpy(sum + whole * CODES, last, rest * sizeof *sum);
 }

@@ -12,4 +12,8 @@ typedef VECTOR(uint8_t) u8v;
 #define LANES (VECTOR_BYTES / 4)
 #define UNROLL _Pragma("GCC unroll 16")
 
+/* Keeps a vector in a register at this point. Left to itself, a compiler reorders a long sum until
+ * its terms no longer fit the registers. */
+#define PIN(vector) __asm__ volatile("" : "+" REGISTER(vector))
+
 extern const kd_loops kd_plain;
