@@ -17,6 +17,7 @@ from .._store import Design
 K = 10  # the question that is planned for; the best plan changes slowly with it
 QUERIES, ROWS, RUN = 48, 2**14, 32  # the most that are multiplied, and the rows read in one place
 BINS = 200
+MOST_COSINE = 0.7  # a plan for more would do too badly on a query that has less
 
 
 class Trial:
@@ -40,11 +41,13 @@ class Trial:
             products.append(block @ vectors)
             squares.append(np.einsum("ij,ij->i", block, block))
         self._low, exact = np.hsplit(np.vstack(products), [len(directions)])
+        values = exact = np.ascontiguousarray(exact.T)
         if bias is not None:
-            exact += bias.real[starts[:, None] + np.arange(RUN)].reshape(-1, 1).astype(np.float32)
-        exact = np.ascontiguousarray(exact.T)
+            values = exact + bias.real[starts[:, None] + np.arange(RUN)].ravel().astype(np.float32)
         top = max(3, round(K * len(self._low) / m))  # a cut among fewer would say too little
-        self._shortfall = np.partition(exact, -top)[:, -top, None] - exact
+        self._at_cut = np.argpartition(values, -top)[:, -top]  # a row for each query
+        self._products_at_cut = exact[np.arange(len(exact)), self._at_cut]
+        self._shortfall = values[np.arange(len(exact)), self._at_cut, None] - values
         self._squares, self._m, self._row_bytes = np.concatenate(squares), m, rows[0].nbytes
         self._query_squares, self._query_low = (queries**2).sum(axis=1), queries @ directions.T
 
@@ -61,6 +64,9 @@ class Trial:
             return np.inf, design
         counts = np.bincount(bins[(bins > 0) & (bins < BINS)].astype(np.intp), minlength=BINS)
         gaps, rows = (np.arange(BINS) + 0.5) / BINS, counts * (self._m / bins.size)
+        low = (self._low[self._at_cut] * self._query_low)[:, :rank].sum(axis=1)
+        cosines = np.nan_to_num((self._products_at_cut - low) / (radii[self._at_cut] * norms))
+        design = replace(design, cosine=float(np.clip(np.median(cosines), 0, MOST_COSINE)))
         first_look, cost = first_look_for(design, self._m, self._row_bytes, gaps, rows)
         return cost, replace(design, first_look=first_look)
 

@@ -72,7 +72,7 @@ def write_design(folder: Path, tag: str, design: Design) -> Record:
         with arrayfile.ArrayFile.create(path, array.shape, array.dtype) as file:
             file.write(0, 0, as_bytes(array))
             file.seal(sums[role])
-    numbers = {key: getattr(design, key) for key in ("step", "sample_queries", "first_look")}
+    numbers = {key: getattr(design, key) for key in Design.NUMBERS}
     return {"tag": tag, **asdict(design.geometry), **numbers, "checksums": sums}
 
 

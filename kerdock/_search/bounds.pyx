@@ -34,16 +34,21 @@ cdef int64_t list_reaching(const Bounds* bounds, const Index* index, float cut, 
     return count
 
 
+cdef double count_peaks(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
+    return loops.count(bounds.peaks, index.positions // BLOCK, cut)
+
+
 cdef double count_reaching(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
-    """Exact while they are few, and then about right."""
-    cdef int64_t runs = run_count(index), stride = 1 + runs // COUNTED_RUNS, count = 0, seen = 0
-    cdef int64_t first, run
+    """By a sample, which grows while the peaks show that it has missed where the rows are."""
+    cdef int64_t runs = run_count(index), count = 0, seen = 0, first, run
+    cdef int64_t stride = max(min(runs, 3), runs // COUNTED_RUNS)
+    cdef double least = count_peaks(bounds, index, cut)
     for first in range(stride):
         run = first
         while run < runs:
             count += loops.reach(NULL, bounds, run * RUN, cut)
             run, seen = run + stride, seen + 1
-        if count > RUN * BLOCK:
+        if seen >= 4 and 1.25 * count * runs > least * seen:
             break
     return <double>count * runs / seen
 
@@ -61,10 +66,6 @@ cdef int64_t sample_reaching(const Bounds* bounds, const Index* index, float cut
             at, count = at + max(1.0, 1 / (share * stride)), count + 1
         at, run = at - found, run + stride
     return count
-
-
-cdef double count_peaks(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
-    return loops.count(bounds.peaks, index.positions // BLOCK, cut)
 
 
 ctypedef double (*Counter)(const Bounds*, const Index*, float) noexcept nogil
@@ -104,4 +105,6 @@ cdef float floor_of_best(const Bounds* bounds, const Index* index, int64_t count
     cdef float start = 0
     if 2 * count < index.positions // BLOCK:
         start = max(bisect(count_peaks, bounds, index, count, 0, step), -1e30)
+        if count_reaching(bounds, index, start) < 4 * count:
+            return start
     return bisect(count_reaching, bounds, index, count, start, step / 4)

@@ -21,7 +21,7 @@ cdef class DesignView:
         view.bases = Bases(geometry.d, geometry.basis_count, <int32_t*>address(arrays["bases"]),
                            <int8_t*>address(arrays.get("rotation")))
         view.is_complex, view.screen_bytes = geometry.complex, geometry.screen_bytes
-        view.first_look = design.first_look
+        view.first_look, view.cosine = design.first_look, design.cosine
         view.table_kind, view.low_kind = kind_named(geometry.dtype), kind_named(geometry.low_dtype)
         view.quantised, view.step = geometry.quantised, design.step
         view.dither = <float*>address(arrays.get("dither"))

@@ -31,6 +31,28 @@ cdef inline double sigmas(const Query* query, double share) noexcept nogil:
     return deviations(log(query.estimator.miss_rate) + log(share))
 
 
+# In radii, an estimate is under the true value by at most height - slope * y, where y is the true
+# value of the table's part.
+cdef struct Margin:
+    double height, slope
+
+
+cdef inline Margin margin_of_look(const Query* query, double share, double of_residual,
+                                  double of_codes, double norm) noexcept nogil:
+    """From the two variances, for a part of this norm.
+
+    The residual's error falls as a row turns toward the part. Any tangent to that curve is a
+    bound, and the plan says at which cosine it touches.
+    """
+    cdef double z = sigmas(query, share * 8 / 9), cosine = query.looks.cosine
+    cdef double there = sqrt(of_residual * (1 - cosine * cosine) + of_codes)
+    if not of_residual:
+        return Margin(z * there, 0)
+    cdef double height = z * (of_residual + of_codes) / there
+    return Margin(max(height, sigmas(query, share / 9) * sqrt(of_codes)),
+                  z * of_residual * cosine / (there * norm))
+
+
 cdef inline double per_unit(const Query* query) noexcept nogil:
     """Bounds are in units of the largest radius times the target's norm."""
     return 1 / (query.index.unit * query.target.norm)

@@ -13,12 +13,14 @@ from kerdock._search.bounds cimport count_reaching
 from kerdock._search.design cimport DesignView
 from kerdock._search.margins cimport FIRST_LOOK, deviations
 from kerdock._search.pursuit cimport expected_variance
-from kerdock._search.state cimport LOOKS, Looks
-from kerdock._search.types cimport CHUNK, Costs
+from kerdock._search.state cimport LOOKS, Looks, Part
+from kerdock._search.types cimport CHUNK, Costs, Design
 
 cdef enum:
     MIN_COLUMNS = 64  # in fewer dimensions the rotation is too coarse to pass for a uniform one
     MIN_ROWS = 8  # of the table; they are read eight at a time
+
+cdef double DEFAULT_MISS_RATE = 1e-6
 
 # What things cost
 cdef double SEEK = 600  # starting to read at a new address
@@ -40,8 +42,9 @@ cdef double LOOK_RATIO = 1.5  # from one look's table rows to the next, at least
 cdef int LONGEST_LEAP = 3  # forecasts from a noisy look are gloomy
 cdef double NOISE_LIFT = 1.5  # the deviations by which noise has lifted a typical candidate
 cdef double BULK = 1 / 8.0  # more candidates than this share of the rows are not there by noise
-cdef double STEP_SHARE = 1 / 4.0  # of the time of its table rows, that a step of pursuit may take
-cdef int64_t SEEDS = 96, SEEDS_PER_ENTRY = 3  # rows screened to find the first cut of a top k
+cdef double MOST_COSINE = 0.7  # a tangent at more would cost the other rows too much
+cdef double STEP_SHARE = 1 / 16.0  # of the time of its table rows, that a step of pursuit may take
+cdef int64_t SEEDS = 48, SEEDS_PER_ENTRY = 3  # rows screened to find the first cut of a top k
 
 # Peeling. One of s equal entries stands out after about VOTES * s rows of the bit table. A round
 # starts with enough for as many entries as the answer can have, within these limits.
@@ -75,7 +78,7 @@ cdef double dense_cost_in_group(const Query* query, int64_t count) noexcept nogi
 
     That is, with the default miss rate or less, at which a search has the same hits.
     """
-    cdef bint same_hits = 0 < query.estimator.miss_rate <= 1e-6
+    cdef bint same_hits = 0 < query.estimator.miss_rate <= DEFAULT_MISS_RATE
     return query.index.costs.dense * (SHARED_DENSE if count >= 16 and same_hits else 1)
 
 
@@ -121,11 +124,13 @@ cdef struct Gaps:
     double spread
 
 
-cdef (double, double) cheapest_look(const Index* index, Gaps gaps, double sigmas,
+cdef (double, double) cheapest_look(const Index* index, Gaps gaps, double miss_rate, double cosine,
                                     int parts) noexcept nogil:
     """The table rows that are cheapest with their candidates, or 0 if none pay; and that cost."""
     cdef const Costs* costs = &index.costs
+    cdef double sigmas = deviations(log(miss_rate) + log(FIRST_LOOK / parts))
     cdef double rows = MIN_ROWS, best_rows = 0, noise, cost
+    sigmas *= sqrt(parts * (1 - cosine * cosine))
     cdef double best = min(costs.dense, index.live_count * costs.candidate)
     cdef int64_t i
     while parts * rows * costs.table_row < best and rows < most_rows(index):
@@ -151,7 +156,7 @@ def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
     index.design, index.tile_count, index.live_count = &view.design, (m - 1) // TILE + 1, m
     index.costs.screens = view.design.screen_bytes > 0
     set_costs(&index, m, row_bytes)
-    look, cost = cheapest_look(&index, gaps, deviations(log(1e-6 * FIRST_LOOK / parts)), parts)
+    look, cost = cheapest_look(&index, gaps, DEFAULT_MISS_RATE, view.design.cosine / sqrt(parts), parts)
     return int(look), cost + parts * index.costs.look
 
 
@@ -161,18 +166,32 @@ cdef double wanted_product(const Query* query) noexcept nogil:
     return query.collector.typical - (bias if query.collector.by_value else fabs(bias))
 
 
+cdef double wanted_cosine(const Query* query) noexcept nogil:
+    """The same for a row of the largest radius, as a cosine with what the table estimates."""
+    cdef const Part* parts = query.target.parts
+    cdef double norm = max(parts[0].norm, parts[query.x.parts - 1].norm, 1e-20)
+    return wanted_product(query) / (query.index.unit * query.target.norm * norm)
+
+
+cdef double cosine_at_cut(const Query* query) noexcept nogil:
+    """Where the margins should be tightest. Low-rank parts can lift a row of any cosine."""
+    cdef const Design* design = query.index.design
+    cdef double cosine = design.cosine
+    if query.collector.typical > -INFINITY:
+        cosine = max(0.0, min(wanted_cosine(query), cosine if design.rank else MOST_COSINE))
+    return cosine / sqrt(query.x.parts)
+
+
 cdef double forecast(const Query* query) noexcept nogil:
     """The best first look, if the rows that are not hits behave like random ones."""
     cdef const Index* index = query.index
     cdef int parts = query.x.parts
     if query.collector.typical == -INFINITY:
-        return index.design.first_look or min(index.design.n / 6.0, 128.0) / (1 + index.costs.screens)
-    cdef double norm = max(query.target.parts[0].norm, query.target.parts[parts - 1].norm, 1e-20)
-    cdef double gap = wanted_product(query) / (index.unit * query.target.norm * index.mean_norm * norm)
-    cdef double sigmas = deviations(log(query.estimator.miss_rate) + log(FIRST_LOOK / parts))
+        return index.design.first_look or min(index.design.n / 6.0, 128.0)
+    cdef double gap = wanted_cosine(query) / index.mean_norm
     cdef double rows = query.choice.open_count * (1 if query.collector.by_value else 2 * parts)
-    return cheapest_look(index, Gaps(&gap, &rows, 1, 1 / sqrt(index.design.n)), sigmas * sqrt(parts),
-                         parts)[0]
+    return cheapest_look(index, Gaps(&gap, &rows, 1, 1 / sqrt(index.design.n)),
+                         query.estimator.miss_rate, cosine_at_cut(query), parts)[0]
 
 
 cdef void fix_looks(Query* query) noexcept nogil:
@@ -187,6 +206,7 @@ cdef void fix_looks(Query* query) noexcept nogil:
     first = max(<double>MIN_ROWS, min(first, most_rows(index)))
     cdef double height = log(max(most_rows(index) / first, 1.0))
     cdef int look
+    looks.cosine = cosine_at_cut(query)
     looks.count, looks.current = min(<int>LOOKS, 1 + <int>(height / log(LOOK_RATIO))), 0
     for look in range(looks.count):
         looks.rows[look] = <int64_t>(first * pow(max(LOOK_RATIO, exp(height / (LOOKS - 1))), look))

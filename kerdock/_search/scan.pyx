@@ -12,7 +12,9 @@ from kerdock._machine.loops cimport (
     BLOCK, INT4, INT8, MAX_WEIGHT, Bounds, Kind, Quad, Terms, bits_of, loops
 )
 from kerdock._machine.native cimport Probe, Task, announce, any_on_disk, parallel
-from kerdock._search.margins cimport per_unit, rounding_margin, sigmas, slack
+from kerdock._search.margins cimport (
+    Margin, margin_of_look, per_unit, rounding_margin, sigmas, slack
+)
 from kerdock._search.state cimport Crew, Lane, Pursuit, Scan, threads_for
 from kerdock._search.types cimport CHUNK, Design, Index, Shard, Tile
 
@@ -65,12 +67,12 @@ cdef double round_to_quads(Quad* quads, float* unit, const float* weights,
     return 128 * error
 
 
-cdef double weigh_directions(Query* query, int p) noexcept nogil:
-    """Start a part's terms with its low-rank ones; return the variance that their codes bring."""
+cdef (double, double) weigh_directions(Query* query, int p) noexcept nogil:
+    """Start a part's terms with its low-rank ones. Returns their codes' variance and worst error."""
     cdef const Design* design = query.index.design
     cdef Scan* scan = &query.scan
     cdef Terms* terms = &scan.terms[p]
-    cdef double weight, offset = 0, shift = 0, variance = 0
+    cdef double weight, offset = 0, shift = 0, variance = 0, worst = 0
     cdef int64_t j
     memset(terms, 0, sizeof(Terms))
     for j in range(design.rank):
@@ -80,12 +82,13 @@ cdef double weigh_directions(Query* query, int p) noexcept nogil:
             weight *= design.reach[j] / 127
             shift += weight * (0.5 - design.dither[design.dither_period + j])
             variance += weight * weight / 12
+            worst += fabs(weight) / 2
         scan.low_rows[j], scan.low_weights[p][j] = j, weight
     terms.offset, terms.shift, terms.quads = offset, shift, scan.quads[p]
     if design.quantised:
         terms.margin = round_to_quads(scan.quads[p], &terms.quad_gain, scan.low_weights[p],
                                       design.rank)
-    return variance
+    return variance, worst
 
 
 cdef void weigh(Query* query, double share) noexcept nogil:
@@ -94,19 +97,22 @@ cdef void weigh(Query* query, double share) noexcept nogil:
     cdef const Pursuit* pursuit
     cdef Terms* terms
     cdef Picks picks
-    cdef double of_codes, variance = 0
+    cdef Margin margin
+    cdef double low_variance, low_error, variance = 0
     cdef int p
-    scan.sigmas = sigmas(query, share * 8 / 9)
     for p in range(query.target.count):
         pursuit, terms = &query.pursuits[p], &scan.terms[p]
-        picks, of_codes = picks_of(pursuit), weigh_directions(query, p) + pursuit.rounding_variance
-        terms.gain, terms.per_unit, terms.slack = pursuit.gain, per_unit(query), slack(query)
-        terms.shift += pursuit.gain * code_shift(query.index.design, &picks)
-        terms.margin += rounding_margin(query) + max(
-            scan.sigmas * sqrt(pursuit.variance + of_codes), sigmas(query, share / 9) * sqrt(of_codes)
-        )
+        picks = picks_of(pursuit)
+        low_variance, low_error = weigh_directions(query, p)
+        margin = margin_of_look(query, share, pursuit.variance,
+                                pursuit.rounding_variance + low_variance, query.target.parts[p].norm)
+        terms.gain = pursuit.gain / (1 + margin.slope)
+        terms.shift += terms.gain * code_shift(query.index.design, &picks)
+        terms.margin += (margin.height + margin.slope * low_error) / (1 + margin.slope)
+        terms.margin += rounding_margin(query)
+        terms.per_unit, terms.slack = per_unit(query), slack(query)
         variance += pursuit.variance + pursuit.rounding_variance
-    scan.noise = query.index.mean_norm * sqrt(variance)
+    scan.noise, scan.sigmas = query.index.mean_norm * sqrt(variance), sigmas(query, share)
 
 
 # A tile

@@ -61,6 +61,7 @@ cdef struct Pursuit:
 cdef struct Looks:
     int count, current
     int64_t rows[LOOKS]
+    double cosine  # expected between the target and the rows at the cut
 
 # What turns each part's sums over the table into estimates and bounds.
 cdef struct Scan:

@@ -44,7 +44,8 @@ cdef struct Design:
     const double* centre
     const double* reach  # the largest low-rank value of each direction, in radii
     int64_t screen_bytes
-    int64_t first_look  # 0 without sample queries
+    int64_t first_look  # this and the next are 0 without sample queries
+    double cosine
 
 cdef struct Shard:
     int64_t first, start, m  # its first index, its first position, and its stored rows

@@ -125,11 +125,15 @@ class Geometry:
 class Design:
     """A geometry with its arrays, by their names in `Geometry.layout`."""
 
+    NUMBERS = ("step", "sample_queries", "first_look", "cosine")  # as a manifest lists them
+
     geometry: Geometry
     arrays: dict[str, NDArray[Any]]
     step: float  # one code of an integer table, in units of a row's radius
     sample_queries: int
-    first_look: int = 0  # the table rows that suited the sample queries; 0 if there were none
+    # What suited the sample queries, or 0. Any values give right answers.
+    first_look: int = 0  # table rows
+    cosine: float = 0.0  # between a query and its best rows, without their low-rank parts
 
     @classmethod
     def draw(

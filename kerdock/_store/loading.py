@@ -47,7 +47,7 @@ def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Ar
 def load_design(folder: Path, record: Record) -> Design:
     geometry = manifests.geometry_of(record)
     arrays, _ = _map_files(folder, record, geometry.layout())
-    return Design(geometry, arrays, record["step"], record["sample_queries"], record.get("first_look", 0))
+    return Design(geometry, arrays, **{key: record[key] for key in Design.NUMBERS if key in record})
 
 
 def load_shard(folder: Path, geometry: Geometry, record: Record) -> Shard:

@@ -108,6 +108,7 @@ _DESIGN: dict[str, Rule] = {
     "sample_queries": _integer(0, 2**63),
     "complex": lambda value: type(value) is bool,
     "first_look": _integer(0, MAX_COLUMNS),
+    "cosine": _number(0, 0.9),
 }
 _SHARD: dict[str, Rule] = {
     **_FILES,
@@ -124,7 +125,7 @@ _SHARD: dict[str, Rule] = {
     "dropped": _integer(1, MAX_ROWS),
 }
 # Version 1 has none of these, so its records are those of version 2 as they stand.
-_OPTIONAL = {"complex", "first_look", "dropped"}
+_OPTIONAL = {"complex", "first_look", "cosine", "dropped"}
 _PATH = _text("[^\0\ud800-\udc7f\udd00-\udfff]{1,4096}")  # what a file system can encode
 _ORIGIN: dict[str, Rule] = {
     "path": _PATH,

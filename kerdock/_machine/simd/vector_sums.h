@@ -1,5 +1,5 @@
 /* Weighted sums of picked table rows, over one tile. */
-enum { GROUP = 8, AHEAD = 1024 };
+enum { GROUP = 8, AHEAD = 512 };
 
 /* GROUP picks, which are read side by side, and the rows that will follow them. */
 typedef struct {
@@ -139,7 +139,7 @@ INLINE void add_codes(code_sums total, const char *rows[GROUP], int64_t at,
 INLINE void add_run(code_sums *totals, const char *rows[GROUP], const char *ahead[GROUP],
                     int64_t from, int64_t to, const u16v weights[GROUP / 2], int fresh) {
     for (int64_t line = from; line < to; line += 64) {
-        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(ahead[r] + line, 0, 2);
+        UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(ahead[r] + line);
         UNROLL for (int at = 0; at < 64; at += VECTOR_BYTES)
             add_codes(totals[(uint64_t)(line + at) / VECTOR_BYTES], rows, line + at, weights, fresh);
     }
