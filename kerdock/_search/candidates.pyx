@@ -26,8 +26,9 @@ cdef int64_t drop_below(Entry* kept, const Entry* candidates, int64_t count,
                         float cut) noexcept nogil:
     cdef int64_t left = 0, i
     for i in range(count):
-        kept[left] = candidates[i]
-        left += not kept[left].key < cut
+        if not candidates[i].key < cut:
+            kept[left] = candidates[i]
+            left += 1
     return left
 
 

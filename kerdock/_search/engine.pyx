@@ -31,8 +31,7 @@ cdef dict FAULTS = {
     BAD_X: "x", BAD_EPS: "eps", BAD_WHERE: "where", BAD_ORDER: "order", UNROTATED: "unrotated",
     OVERFLOW: "range", CHANGED: "changed",
 }
-import os
-cdef int64_t GROUP_ROWS = 2 ** 22  # a group's queries have bounds for at most so many in all
+cdef int64_t GROUP_ROWS = 2 ** 23  # a group's queries have bounds for at most so many in all
 
 
 class QueryError(Exception):
@@ -127,7 +126,7 @@ cdef class Engine:
     @property
     def group_size(self):
         """The most queries that are worth answering together, on one thread."""
-        return int(os.environ.get("G", 0)) or max(16 if self.index.positions < 4 * GROUP_ROWS else 4,
+        return max(16 if self.index.positions < 4 * GROUP_ROWS else 4,
                    min(GROUP_ROWS // self.index.positions, <int64_t>MOST_QUERIES))
 
     cdef object checkout(self, tuple estimator, int workers):

@@ -13,7 +13,7 @@ from kerdock._search.bounds cimport count_reaching
 from kerdock._search.design cimport DesignView
 from kerdock._search.margins cimport FIRST_LOOK, deviations
 from kerdock._search.pursuit cimport expected_variance
-from kerdock._search.state cimport LOOKS, Looks, Part
+from kerdock._search.state cimport LOOKS, Looks
 from kerdock._search.types cimport CHUNK, Costs, Design
 
 cdef enum:
@@ -24,7 +24,8 @@ cdef double DEFAULT_MISS_RATE = 1e-6
 
 # What things cost
 cdef double SEEK = 600  # starting to read at a new address
-cdef double SCREEN_SEEK = 500  # the same for a row of the screen, and working out its bound
+cdef double SCREEN_WORK = 150  # listing a candidate, and working out its bound
+cdef double SCATTER = 2.5  # short rows from here and there come this much slower than a stream
 cdef double PAGE = 4096  # the least that is read from a disk
 cdef double ON_DISK = 2.0 ** 33  # rows of more bytes than this may well not fit in memory
 cdef double LOOK_PER_ROW = 12  # a radius, a bound, and the arithmetic between them
@@ -60,7 +61,8 @@ cdef double MISSING_ENTRIES = 4  # after a good round, no more are thought to hi
 cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nogil:
     """`costs.screens` comes in saying whether there is a screen, and goes out whether to use it."""
     cdef Costs* costs = &index.costs
-    cdef double screen_row = index.design.screen_bytes + SCREEN_SEEK
+    cdef double size = index.design.screen_bytes
+    cdef double screen_row = min(SCATTER * size, size + SEEK) + SCREEN_WORK
     cdef double seeks = index.tile_count * SEEK / 2  # prefetching hides the other half
     costs.dense, costs.matrix_row = stored * row_bytes, row_bytes + SEEK
     costs.table_row = stored * bits_of(index.design.table_kind) / 8.0 + seeks
@@ -68,7 +70,7 @@ cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nog
     costs.look = stored * (LOOK_PER_ROW + index.design.rank * bits_of(index.design.low_kind) / 8.0)
     costs.look += LOOK_PER_COLUMN * index.design.d + LOOK_AT_LEAST
     if costs.dense > ON_DISK:
-        screen_row = max(<double>index.design.screen_bytes, PAGE) + SEEK
+        screen_row = max(size, PAGE) + SEEK
     costs.screens = costs.screens and screen_row < LIKELY_GAIN * costs.matrix_row
     costs.candidate = screen_row if costs.screens else costs.matrix_row
 
@@ -168,8 +170,7 @@ cdef double wanted_product(const Query* query) noexcept nogil:
 
 cdef double wanted_cosine(const Query* query) noexcept nogil:
     """The same for a row of the largest radius, as a cosine with what the table estimates."""
-    cdef const Part* parts = query.target.parts
-    cdef double norm = max(parts[0].norm, parts[query.x.parts - 1].norm, 1e-20)
+    cdef double norm = max(query.target.parts[0].norm, query.target.parts[query.x.parts - 1].norm, 1e-20)
     return wanted_product(query) / (query.index.unit * query.target.norm * norm)
 
 

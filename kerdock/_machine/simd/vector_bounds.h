@@ -70,6 +70,7 @@ INLINE void bound_block(f32v v[PER_BLOCK], const kd_terms *t, uint32_t start, in
 
 INLINE void store_block(const kd_bounds *out, int64_t block, f32v v[PER_BLOCK]) {
     const uint64_t open = out->open[block];
+    UNROLL for (int i = 0; i < 32; i += 16) __builtin_prefetch(out->gaps + 32 * (block + 8) + i, 1);
     if (~open) {
         u32v bit;
         UNROLL for (int i = 0; i < LANES; i++) bit[i] = 1u << i;
@@ -116,7 +117,11 @@ INLINE uint64_t not_below_64(const float *values, float cut, int32_t keep) {
 
 LOOP int64_t reach(int64_t *out, const kd_bounds *bounds, int64_t first, float cut) {
     int64_t found = 0;
-    for (uint64_t high = not_below_64(bounds->peaks + first, cut, -1); high; high &= high - 1) {
+    uint64_t high = not_below_64(bounds->peaks + first, cut, -1);
+    for (uint64_t left = high; left; left &= left - 1) /* in a batch, the gaps have left the cache */
+        UNROLL for (int i = 0; i < 32; i += 16)
+            __builtin_prefetch(bounds->gaps + 32 * (first + __builtin_ctzll(left)) + i);
+    for (; high; high &= high - 1) {
         const int64_t block = first + __builtin_ctzll(high);
         const float least_gap = cut - bounds->peaks[block]; /* negated, as the gaps are below */
         uint64_t bits = 0;
@@ -147,10 +152,10 @@ LOOP int64_t collect(int32_t *out, const float *values, int64_t n, float cut, in
 LOOP void screen(int32_t *codes, float *low, const char *const *rows, int64_t count,
                  const kd_screen *weights) {
     const kd_screen w = *weights;
-    const int64_t bytes = 2 * w.row_words, ahead = 1 + 4096 / bytes;
+    const int64_t bytes = 2 * w.row_words, ahead = 1 + 8192 / bytes;
     for (int64_t r = -ahead; r < count; r++) {
         for (int64_t b = 0; b < bytes && r + ahead < count; b += 64)
-            __builtin_prefetch(rows[r + ahead] + b);
+            __builtin_prefetch(rows[r + ahead] + b, 0, 2);
         if (r < 0) continue;
         const int16_t *row = (const int16_t *)rows[r];
         u32v total = {0};
