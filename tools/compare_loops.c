@@ -2,21 +2,27 @@
  *
  * A check calls one loop and leaves its results in `out`. Inputs are small whole numbers and
  * factors are powers of two, so every order of addition gives the same bits. `out` is compared
- * beyond its length too, which catches stray writes. To cover a new loop, add a check to CHECKS.
+ * beyond its length too, which catches stray writes. Inputs end where a forbidden page begins, so
+ * a read past them is fatal. To cover a new loop, add a check to CHECKS.
  */
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include "loops.h"
 
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 
-enum { MOST = KD_SPAN, PICKS = 107, ROWS = 7, STRIDE = 8 * MOST + 8, GUARD = 256 };
+enum { MOST = KD_TILE, PICKS = 107, ROWS = 7, STRIDE = 8 * MOST + 8, GUARD = 256 };
+enum { VECTORS = 7, QUADS = 5, BLOCKS = MOST / KD_BLOCK };
 
 static float floats[MOST], others[MOST], dither[MOST], weights[PICKS];
 static double doubles[MOST];
 static int8_t signs[MOST];
+static uint64_t open_rows[BLOCKS];
 static int64_t picked[PICKS];
 static char *tables[KD_INT4 + 1]; /* ROWS rows of each kind, STRIDE bytes apart */
 
@@ -46,8 +52,12 @@ static void make_inputs(void) {
         signs[i] = rand() % 2 ? 1 : -1;
     }
     for (int p = 0; p < PICKS; p++) {
-        picked[p] = rand() % ROWS;
+        picked[p] = p ? rand() % ROWS : ROWS - 1;
         weights[p] = p < 88 ? KD_MAX_WEIGHT : draw(KD_MAX_WEIGHT); /* too much for a 16-bit sum */
+    }
+    for (int i = 0; i < MOST; i++) { /* blocks with all rows open, some, and none */
+        int block = i / KD_BLOCK, is_open = block % 3 == 0 || (block % 9 != 2 && rand() % 2);
+        open_rows[block] |= (uint64_t)is_open << i % KD_BLOCK;
     }
     for (int kind = 0; kind <= KD_INT4; kind++) {
         tables[kind] = calloc(ROWS, STRIDE);
@@ -56,26 +66,64 @@ static void make_inputs(void) {
     }
 }
 
-#define CHECK(name) static void name(const kd_loops *loops, void *out, int64_t n, int variant)
+static int fences_used; /* by the current check */
 
-static int64_t power_of_two(int64_t n) { return n & (n - 1) ? power_of_two(n & (n - 1)) : n; }
+/* Room for so many bytes, and not for one more. */
+static void *fenced_room(size_t bytes) {
+    enum { ROOM = 1 << 20, FENCE = 1 << 16 };
+    static char *rooms[32];
+    char **room = rooms + fences_used++;
+    if (!*room) {
+        *room = mmap(NULL, ROOM + FENCE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
+        if (*room == MAP_FAILED || mprotect(*room + ROOM, FENCE, PROT_NONE)) abort();
+    }
+    return *room + ROOM - bytes;
+}
+
+static void *fenced(const void *data, size_t bytes) {
+    return memcpy(fenced_room(bytes), data, bytes);
+}
+
+#define FIRST(count, array) fenced(array, (count) * sizeof *(array))
+
+static int64_t bytes_of(kd_kind kind, int64_t n) { return (n * kd_bits(kind) + 7) / 8; }
+
+/* ROWS rows of so many bytes, with nothing between them. */
+static char *table(kd_kind kind, int64_t bytes) {
+    char *start = fenced_room(ROWS * bytes);
+    for (int r = 0; r < ROWS; r++) memcpy(start + r * bytes, tables[kind] + r * STRIDE, bytes);
+    return start;
+}
+
+static const char *const *rows(kd_kind kind, int64_t count, int64_t bytes) {
+    const char *starts[ROWS];
+    for (int r = 0; r < count; r++) starts[r] = fenced(tables[kind] + r * STRIDE, bytes);
+    return FIRST(count, starts);
+}
 
 static kd_picks *picks(int variant) {
     static const int counts[] = {0, 1, 7, 8, 9, PICKS};
-    static kd_picks chosen = {picked, weights, 0};
-    chosen.count = counts[variant];
+    static kd_picks chosen;
+    const int count = counts[variant];
+    chosen = (kd_picks){FIRST(count, picked), FIRST(count, weights), count};
     return &chosen;
 }
 
-static const char *const *rows(kd_kind kind) {
-    static const char *starts[ROWS];
-    for (int r = 0; r < ROWS; r++) starts[r] = tables[kind] + r * STRIDE;
-    return starts;
-}
+static int64_t power_of_two(int64_t n) { return n & (n - 1) ? power_of_two(n & (n - 1)) : n; }
 
-CHECK(fwht_f32) { loops->fwht_f32(out, floats, variant ? signs : NULL, power_of_two(n)); }
-CHECK(fwht_f64) { loops->fwht_f64(out, doubles, variant ? signs : NULL, power_of_two(n)); }
-CHECK(sum_bits) {
+static const char *complaint; /* from a check that judges for itself */
+
+#define CHECK(name) static void name(const kd_loops *loops, void *out, int64_t n, int variant)
+
+CHECK(fwht_f32) {
+    n = power_of_two(n);
+    loops->fwht_f32(out, FIRST(n, floats), variant ? FIRST(n, signs) : NULL, n);
+}
+CHECK(fwht_f64) {
+    n = power_of_two(n);
+    loops->fwht_f64(out, FIRST(n, doubles), variant ? FIRST(n, signs) : NULL, n);
+}
+CHECK(add_bits) {
     enum { MANY = 600 }; /* too many for an 8-bit count */
     static int64_t chosen[MANY];
     static float votes[MANY];
@@ -83,41 +131,171 @@ CHECK(sum_bits) {
         chosen[p] = variant == 7 ? 0 : picked[p % PICKS];
         votes[p] = variant == 7 ? 1 : signs[p];
     }
-    kd_picks all = {chosen, votes, variant < 6 ? picks(variant)->count : MANY};
-    loops->sum_bits(out, tables[KD_INT8], STRIDE, &all, n);
+    const int64_t count = variant < 6 ? picks(variant)->count : MANY, bytes = (n + 7) / 8;
+    kd_picks all = {FIRST(count, chosen), FIRST(count, votes), count};
+    loops->add_bits(memcpy(out, floats, 4 * n), table(KD_INT8, bytes), bytes, &all, n);
 }
-CHECK(sum_int4) { loops->sum_int4(out, tables[KD_INT4], STRIDE, picks(variant), n); }
-CHECK(sum_int8) { loops->sum_int8(out, tables[KD_INT8], STRIDE, picks(variant), n); }
+CHECK(sum_int4) {
+    const int64_t bytes = bytes_of(KD_INT4, n);
+    loops->sum_int4(memcpy(out, floats, 4 * n), table(KD_INT4, bytes), bytes, picks(variant), n);
+}
+CHECK(sum_int8) {
+    loops->sum_int8(memcpy(out, floats, 4 * n), table(KD_INT8, n), n, picks(variant), n);
+}
 CHECK(sum_float) {
-    kd_kind kind = variant ? KD_FLOAT64 : KD_FLOAT32;
-    loops->sum_float(out, kind, tables[kind], STRIDE, picks(5), n, 0.5);
+    const kd_kind kind = variant ? KD_FLOAT64 : KD_FLOAT32;
+    const int64_t bytes = bytes_of(kind, n);
+    loops->sum_float(out, kind, table(kind, bytes), bytes, picks(5), n, 0.5);
 }
-CHECK(dot_f32) {
-    kd_kind kind = variant == KD_FLOAT64 ? KD_INT8 : variant;
-    loops->dot_f32(out, kind, rows(kind), 1 + n % ROWS, floats, n);
+
+/* First whole numbers. Then fractions, whose sums round: every shape of call must still give each
+ * product the bits that it has alone. */
+#define CHECK_DOT(name, real, source, kind_of_variant)                                        \
+    CHECK(name) {                                                                             \
+        const kd_kind kind = kind_of_variant;                                                 \
+        const char *const *all = rows(kind, ROWS, bytes_of(kind, n));                         \
+        double alone[VECTORS][ROWS], together[VECTORS][ROWS];                                 \
+        real *xs[VECTORS];                                                                    \
+        for (int v = 0; v < VECTORS; v++) {                                                   \
+            xs[v] = fenced_room(n * sizeof(real));                                            \
+            for (int64_t i = 0; i < n; i++) xs[v][i] = source[(i + v) % MOST];                \
+        }                                                                                     \
+        const real *const *vectors = FIRST(VECTORS, xs);                                      \
+        const int64_t count = 1 + n % ROWS, width = 1 + n / 2 % VECTORS;                      \
+        loops->name(out, 9, kind, all + ROWS - count, count, vectors + VECTORS - width, width, n); \
+        for (int v = 0; v < VECTORS; v++) {                                                   \
+            for (int64_t i = 0; i < n; i++) xs[v][i] /= 3 + i % 11;                           \
+            for (int r = 0; r < ROWS; r++)                                                    \
+                loops->name(&alone[v][r], 1, kind, all + r, 1, vectors + v, 1, n);            \
+        }                                                                                     \
+        for (int height = 1; height <= ROWS && n < 2000; height++)                            \
+            for (int wide = 1; wide <= VECTORS; wide++) {                                     \
+                loops->name(*together, ROWS, kind, all, height, vectors, wide, n);            \
+                for (int v = 0; v < wide; v++)                                                \
+                    if (memcmp(together[v], alone[v], 8 * height))                            \
+                        complaint = "depends on the shape of the call";                       \
+            }                                                                                 \
+    }
+CHECK_DOT(dot_f32, float, floats, variant == KD_FLOAT64 ? KD_INT8 : (kd_kind)variant)
+CHECK_DOT(dot_f64, double, doubles, variant)
+
+/* The bits of `variant` choose a low-rank sum, a bias and quads. The first quad has the largest
+ * weights, at which a pair of products just fits 16 bits. */
+static kd_terms terms(int64_t n, int variant, int part) {
+    static const kd_quad quads[QUADS + 1] = {
+        {{64, 64, -64, -64}, {1, 1}}, {{-3, 7, 0, 1}, {300, 2}}, {{1, -1, 2, 0}, {1, 999}},
+        {{0, 0, 0, 0}, {0, 0}},       {{-64, 9, 33, 5}, {2, 3}}, {{5, -6, 7, -8}, {9, 10}},
+    };
+    const int64_t quad_count = variant & 4 ? 1 + n % QUADS : 0;
+    uint8_t *codes = (uint8_t *)table(KD_INT8, 4 * n) + (ROWS - quad_count) * 4 * n;
+    if (quad_count) memset(codes, 255, 4);
+    return (kd_terms){
+        .sum = FIRST(n, part ? others : floats), .low = variant & 1 ? FIRST(n, others) : NULL,
+        .radius = FIRST(n, dither), .bias = variant & 2 ? FIRST(n, doubles) : NULL,
+        .codes = codes, .quads = fenced(quads + part, quad_count * sizeof *quads),
+        .code_stride = 4 * n, .quad_count = quad_count, .radius_unit = 2, .gain = 4,
+        .quad_gain = 0.25f, .shift = 1, .offset = -3, .margin = 2, .slack = 1, .per_unit = 2,
+    };
 }
-CHECK(dot_f64) { loops->dot_f64(out, variant, rows(variant), 1 + n % ROWS, doubles, n); }
-CHECK(scan) {
-    kd_scan terms = {.sum = floats, .low = variant & 1 ? others : NULL, .radius = dither,
-                     .bias = variant & 2 ? doubles : NULL, .eps = variant & 4 ? doubles : NULL,
-                     .radius_unit = 2, .gain = 4, .shift = 1, .offset = -3, .margin = 2,
-                     .slack = 1, .per_unit = 2, .magnitude = variant >> 3};
-    float *score = out;
-    loops->scan(score, &terms, n);
-    /* Scores include allowances for rounding, whose last bits depend on fused multiply-adds. */
-    for (int64_t i = 0; i < n; i++) score[i] = (int)(16 * score[i] + 65536.5f);
+
+static int64_t first_row(int64_t n) { return n > 200 && n % 2 ? 2 * KD_BLOCK : 0; }
+
+CHECK(estimate) {
+    kd_terms t = terms(n, variant, 0);
+    if (variant & 8) t.sum = memcpy(out, t.sum, 4 * n);
+    loops->estimate(out, &t, first_row(n), n);
 }
-CHECK(collect) { *(int32_t *)out = loops->collect((int32_t *)out + 1, floats, n, 5, variant); }
-CHECK(count) { *(int64_t *)out = loops->count(floats, n, 5); }
-CHECK(add_row) { loops->add_row(out, variant, tables[variant], n, -2); }
-CHECK(peak_f32) { *(float *)out = loops->peak_f32(floats, n); }
-CHECK(peak_f64) { *(double *)out = loops->peak_f64(doubles, n); }
-CHECK(scale_f32) { loops->scale_f32(out, floats, n, 4); }
-CHECK(narrow) { loops->narrow(out, doubles, n, 4); }
-CHECK(subtract_signed) { loops->subtract_signed(out, others, floats, signs, n, 4); }
-CHECK(quantise) { loops->quantise(out, floats, dither, n, variant ? 16 : 1, 4 << variant, 8); }
-CHECK(pack_signs) { loops->pack_signs(out, floats, n, 31 * variant); }
-CHECK(fold) { loops->fold(out, (const char *)doubles, n < KD_FOLDED ? KD_FOLDED : n, 77); }
+
+/* Two parts or thresholds bring rounding, whose last bits depend on fused multiply-adds. So bounds
+ * are held against their definition: never lower, and higher only by the cut of a gap. */
+CHECK(bound) {
+    static float estimates[2][MOST];
+    const int part_count = 1 + (variant >> 4 == 2), magnitude = variant >> 4 > 0;
+    const int64_t blocks = (n + KD_BLOCK - 1) / KD_BLOCK;
+    const kd_terms parts[2] = {terms(n, variant, 0), terms(n, variant, 1)};
+    const double *eps = variant & 8 ? FIRST(n, doubles) : NULL;
+    const int exact = part_count == 1 && !eps;
+    const kd_bounds bounds = {exact ? out : fenced_room(4 * blocks),
+                              exact ? (uint32_t *)out + BLOCKS + 8 : fenced_room(128 * blocks),
+                              FIRST(blocks, open_rows)};
+    loops->bound(&bounds, parts, part_count, magnitude, eps, first_row(n), n);
+    for (int p = 0; p < 2; p++) loops->estimate(estimates[p], parts + p, 0, n);
+    for (int64_t i = first_row(n); i < n; i++) {
+        if (!(open_rows[i / KD_BLOCK] >> i % KD_BLOCK & 1)) continue;
+        const double margin = 4 * dither[i] + 1, real = estimates[0][i];
+        double wanted = (magnitude ? fabs(real) : real) + margin;
+        if (part_count == 2) wanted = hypot(wanted, fabs(estimates[1][i]) + margin);
+        wanted -= eps ? 2 * eps[i] : 0;
+        const uint32_t bits = bounds.gaps[i / KD_BLOCK * 32 + i % 32] >> i / 32 % 2 * 16 << 16;
+        float gap;
+        memcpy(&gap, &bits, sizeof gap);
+        const double peak = bounds.peaks[i / KD_BLOCK], excess = peak - gap - wanted;
+        const double rounding = 1e-6 * (fabs(peak) + fabs(wanted) + 30);
+        if (!(-rounding <= excess && excess <= gap / 128 + rounding)) complaint = "is wrong";
+    }
+}
+CHECK(reach) {
+    static const float cuts[] = {-1e36f, -2, 0, 3, 6.5f, 1e36f};
+    float *peaks = FIRST(BLOCKS, floats);
+    uint32_t *gaps = fenced_room(128 * BLOCKS);
+    for (int i = 0; i < 32 * BLOCKS; i++) {
+        const float pair[2] = {fabsf(others[(i + n) % MOST]), fabsf(floats[(i + n) % MOST]) / 2};
+        uint32_t bits[2];
+        memcpy(bits, pair, sizeof bits);
+        gaps[i] = bits[0] >> 16 | bits[1];
+    }
+    const kd_bounds bounds = {peaks, gaps, FIRST(BLOCKS, open_rows)};
+    int64_t *found = out;
+    *found = loops->reach(variant % 2 ? found + 1 : NULL, &bounds, n % 2 * 64, cuts[variant / 2]);
+}
+CHECK(screen) {
+    static const int ranks[] = {0, 1, 3, 8, 17, 40};
+    const int64_t code_words = (n + 1) / 2, rank = ranks[variant], count = n % (ROWS + 1);
+    const int64_t row_words = (code_words + rank + 2 + 31) / 32 * 32;
+    int16_t *codes = memset(fenced_room(8 * row_words), 0, 8 * row_words);
+    float *low = memset(fenced_room(4 * row_words), 0, 4 * row_words);
+    for (int64_t k = 0; k < 4 * code_words; k++)
+        codes[k / code_words * row_words + k % code_words] =
+            floats[k % MOST] * (n < 600 ? 4571 : 100);
+    memcpy(low + code_words, others, 4 * rank);
+    const kd_screen screen = {codes, low, code_words, rank, row_words};
+    loops->screen(out, (float *)out + 16, rows(KD_INT8, count, 2 * row_words), count, &screen);
+}
+CHECK(collect) {
+    *(int32_t *)out = loops->collect((int32_t *)out + 1, FIRST(n, floats), n, 5, variant);
+}
+CHECK(count) { *(int64_t *)out = loops->count(FIRST(n, floats), n, 5); }
+CHECK(add_row) {
+    loops->add_row(out, variant, fenced(tables[variant], bytes_of(variant, n)), n, -2);
+}
+CHECK(peak_f32) { *(float *)out = loops->peak_f32(FIRST(n, floats), n); }
+CHECK(peak_f64) { *(double *)out = loops->peak_f64(FIRST(n, doubles), n); }
+CHECK(scale_f32) { loops->scale_f32(out, FIRST(n, floats), n, 4); }
+CHECK(narrow) { loops->narrow(out, FIRST(n, doubles), n, 4); }
+CHECK(subtract_signed) {
+    loops->subtract_signed(out, FIRST(n, others), FIRST(n, floats), FIRST(n, signs), n, 4);
+}
+CHECK(quantise) {
+    loops->quantise(out, FIRST(n, floats), FIRST(n, dither), n, variant ? 16 : 1, 4 << variant, 8);
+}
+CHECK(pack_signs) { loops->pack_signs(out, FIRST(n, floats), n, 31 * variant); }
+CHECK(pack_mask) { /* the plain loop is the same code, so it is held against its definition too */
+    const int64_t count = n % (BLOCKS + 1);
+    uint8_t *mask = fenced(tables[KD_INT8], 64 * count);
+    uint64_t *words = out;
+    for (int64_t i = 0; i < 64 * count; i++) mask[i] = signs[i] > 0 ? 0 : variant ? mask[i] : 1;
+    int64_t left = loops->pack_mask(words, FIRST(count, open_rows), mask, count);
+    for (int64_t i = 0; i < 64 * count; i++) {
+        const uint64_t bit = words[i / 64] >> i % 64 & 1;
+        if (bit != (mask[i] && open_rows[i / 64] >> i % 64 & 1)) complaint = "is wrong";
+        left -= bit;
+    }
+    if (left) complaint = "miscounts";
+}
+CHECK(fold) {
+    n = n < KD_FOLDED ? KD_FOLDED : n;
+    loops->fold(out, FIRST(n, doubles), n, 77);
+}
 
 #define ENTRY(name, variants) {#name, name, variants}
 static const struct {
@@ -126,17 +304,32 @@ static const struct {
     int variants;
 } CHECKS[] = {
     ENTRY(fwht_f32, 2), ENTRY(fwht_f64, 2), ENTRY(sum_int4, 6), ENTRY(sum_int8, 6),
-    ENTRY(sum_float, 2), ENTRY(dot_f32, 4), ENTRY(dot_f64, KD_INT4), ENTRY(scan, 16),
+    ENTRY(sum_float, 2), ENTRY(dot_f32, 4), ENTRY(dot_f64, KD_INT4), ENTRY(estimate, 16),
     ENTRY(collect, 2), ENTRY(count, 1), ENTRY(add_row, KD_INT4), ENTRY(peak_f32, 1),
     ENTRY(peak_f64, 1), ENTRY(scale_f32, 1), ENTRY(narrow, 1), ENTRY(subtract_signed, 1),
-    ENTRY(quantise, 2), ENTRY(fold, 1), ENTRY(sum_bits, 8), ENTRY(pack_signs, 2),
+    ENTRY(quantise, 2), ENTRY(fold, 1), ENTRY(add_bits, 8), ENTRY(pack_signs, 2),
+    ENTRY(bound, 48), ENTRY(reach, 12), ENTRY(screen, 6), ENTRY(pack_mask, 2),
 };
 _Static_assert(sizeof(kd_loops) == (1 + COUNT(CHECKS)) * sizeof(void *), "a loop has no check");
 
+static char running[100];
+
+static void report_fault(int number) {
+    static const char words[] = ": went past the end of an array\n";
+    _exit(write(1, running, strlen(running)) + write(1, words, sizeof words - 1) ? 2 : 3);
+}
+
+static void run(const kd_loops *loops, size_t check, void *out, int length, int variant) {
+    snprintf(running, sizeof running, "%s: %s at length %d, variant %d", loops->name,
+             CHECKS[check].name, length, variant);
+    fences_used = 0;
+    CHECKS[check].run(loops, out, length, variant);
+}
+
 static int differences(const kd_loops *loops, const kd_loops *plain) {
     static const int lengths[] = {
-        1, 2, 3, 4, 5, 8, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 129, 257, 511, 513, 1025, 2049,
-        4097, MOST - 1, MOST,
+        1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 128, 129, 255, 256, 257,
+        511, 512, 513, 1025, 2049, 4097, MOST - 1, MOST,
     };
     static double found[MOST + GUARD], expected[MOST + GUARD];
     int failures = 0;
@@ -145,11 +338,11 @@ static int differences(const kd_loops *loops, const kd_loops *plain) {
             for (size_t l = 0; l < COUNT(lengths); l++) {
                 memset(found, 0, sizeof found);
                 memset(expected, 0, sizeof expected);
-                CHECKS[c].run(loops, found, lengths[l], variant);
-                CHECKS[c].run(plain, expected, lengths[l], variant);
-                if (memcmp(found, expected, sizeof found) == 0) continue;
-                printf("%s: %s differs at length %d, variant %d\n", loops->name, CHECKS[c].name,
-                       lengths[l], variant);
+                complaint = NULL;
+                run(plain, c, expected, lengths[l], variant);
+                if (!complaint) run(loops, c, found, lengths[l], variant);
+                if (!complaint && memcmp(found, expected, sizeof found) == 0) continue;
+                printf("%s: %s\n", running, complaint ? complaint : "differs from plain");
                 failures++;
             }
     return failures;
@@ -159,6 +352,9 @@ int main(void) {
     const kd_loops *sets[4];
     int set_count = kd_available_loops(sets), failed = set_count < 2;
     if (failed) puts("this processor runs only the plain loops, so there is nothing to compare");
+    setvbuf(stdout, NULL, _IOLBF, 0);
+    signal(SIGSEGV, report_fault);
+    signal(SIGBUS, report_fault);
     make_inputs();
     for (int s = 0; s < set_count - 1; s++) {
         if (differences(sets[s], sets[set_count - 1])) failed = 1;
