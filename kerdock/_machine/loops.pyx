@@ -16,10 +16,12 @@ cdef tuple KIND_NAMES = (
     "float16", "bfloat16", "float32", "float64", "int8", "uint8", "int16", "uint16",
     "int32", "uint32", "int64", "uint64", "int4",
 )
+cdef dict PARTS_OF = {"complex64": "float32", "complex128": "float64"}
 
 
 cdef Kind kind_named(str name) except *:
-    return <Kind><int>KIND_NAMES.index(name)
+    """A complex type has the kind of its parts."""
+    return <Kind><int>KIND_NAMES.index(PARTS_OF.get(name, name))
 
 
 def available():

@@ -14,7 +14,6 @@ from kerdock._search.types cimport has
 import numpy as np
 
 cdef int64_t LINE = 512  # tiles start at multiples of this: whole cache lines, even of bits
-cdef dict PAIRS_OF = {"complex64": "float32", "complex128": "float64"}
 
 
 cdef inline int64_t round_up(int64_t value, int64_t unit) noexcept:
@@ -47,7 +46,7 @@ cdef class IndexView:
         shard.first, shard.start, shard.m = index.m, index.positions, source.m
         shard.ids = <const int64_t*>address(arrays.get("ids"))
         shard.rows_by_id = len(source.rows) > source.m
-        shard.kind = kind_named(PAIRS_OF.get(source.kind, source.kind))
+        shard.kind = kind_named(source.kind)
         shard.row_bytes = index.design.n * bits_of(shard.kind) // 8
         shard.rows_in_order = <const char*>address(source.rows)
         shard.rows = <const char*>address(arrays["rows"])
