@@ -62,48 +62,67 @@ def design(n):
     return np.vstack([*bases, np.sqrt(d) * np.eye(d)])[:, :n]
 
 
+def normals(shape, seed, dtype):
+    """In double precision, and complex if `dtype` is."""
+    rng = np.random.default_rng(seed)
+    real = rng.standard_normal(shape)
+    return real + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else real
+
+
+def widened(values):
+    values = np.asarray(values)
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
+
+
 def unit_rows(m, n, seed=0, dtype=np.float32):
-    rows = np.random.default_rng(seed).standard_normal((m, n))
+    rows = normals((m, n), seed, dtype)
     return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(dtype)
 
 
 def orthonormal_rows(m, n, seed=0, dtype=np.float32):
-    columns = np.linalg.qr(np.random.default_rng(seed).standard_normal((n, m)))[0]
-    return np.ascontiguousarray(columns.T, dtype)
+    return np.ascontiguousarray(np.linalg.qr(normals((n, m), seed, dtype))[0].T, dtype)
 
 
 def mix_of_rows(A, weights, seed=0):
-    """A sum of distinct random rows of A with these weights, in A's type."""
+    """A sum of distinct random rows of A, conjugated, with these weights, in A's type."""
     rows = np.random.default_rng(seed).choice(len(A), len(weights), replace=False)
-    return (np.asarray(weights, np.float64) @ A[rows]).astype(A.dtype)
+    return (widened(weights) @ A[rows].conj()).astype(A.dtype)
+
+
+def real_type(A):
+    return np.float64 if A.dtype in (np.float64, np.complex128) else np.float32
 
 
 def product(A, x, bias=None):
-    """Ax + bias in float64, and how far each entry may be off at the precision of a result."""
-    precision = np.finfo(np.float64 if A.dtype == np.float64 else np.float32).eps
-    A, x = np.array(A, np.float64), np.asarray(x, np.float64)
-    bias = np.zeros(len(A)) if bias is None else np.asarray(bias, np.float64)
+    """Ax + bias in double precision, and how far an entry may be off at that of a result."""
+    precision = float(np.finfo(real_type(A)).eps)
+    A, x, bias = widened(A), widened(x), widened(np.zeros(len(A)) if bias is None else bias)
     y = A @ x + bias
-    return y, 8 * float(precision) * (np.abs(A, out=A) @ abs(x) + abs(bias))
+    sizes = abs(A) if A.dtype.kind == "c" else np.abs(A, out=A)
+    return y, 8 * precision * (sizes @ abs(x) + abs(bias))
 
 
-def assert_answer(hits, A, x, *, eps=None, k=None, by="magnitude", bias=None):
+def assert_answer(hits, A, x, *, eps=None, k=None, by="magnitude", bias=None, where=None):
     """`hits` is what `apply(x, eps)` or `topk(x, k)` owes. Ties within rounding go either way."""
     indices, values = hits
     y, room = product(A, x, bias)
-    keys, given = (y, values) if by == "value" else (abs(y), abs(values))
+    keys = y if by == "value" else abs(y)
+    given = values if by == "value" else abs(widened(values)).astype(real_type(A))
     assert indices.dtype == np.int64
-    assert values.dtype == (np.float64 if A.dtype == np.float64 else np.float32)
+    assert values.dtype == np.result_type(real_type(A), "c8" if y.dtype.kind == "c" else "f4")
     assert len(set(indices)) == len(indices), "an index is repeated"
     assert (abs(values - y[indices]) <= room[indices]).all(), "a value is wrong"
-    left_out = np.ones(len(y), bool)
+    left_out = np.zeros(len(y), bool)
+    left_out[slice(None) if where is None else where] = True
+    allowed = left_out.sum()
+    assert left_out[indices].all(), "a hit is not allowed"
     left_out[indices] = False
     if k is None:
         bar, order = eps, np.argsort(indices)
         assert (keys + room >= eps)[indices].all(), "a hit is under its threshold"
     else:
         bar, order = (keys + room)[indices].min(initial=np.inf), np.lexsort((indices, -given))
-        assert len(indices) == min(k, len(y)), "the count is wrong"
+        assert len(indices) == min(k, allowed), "the count is wrong"
     missed = np.flatnonzero(left_out & (keys - room >= bar if k is None else keys - room > bar))
     assert not missed.size, f"missed rows {missed}, with values {y[missed]}"
     assert (order == np.arange(len(order))).all(), "the order is wrong"

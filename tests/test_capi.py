@@ -25,12 +25,14 @@ from kerdock import capi
 # Compiled callers hold these numbers, and check these signatures on import. Only ever add to them.
 STATUSES = [
     "OK", "TOO_SMALL", "BAD_ARGUMENT", "BAD_LENGTH", "NOT_FINITE", "BAD_EPS", "UNROTATED",
-    "OUT_OF_RANGE", "SOURCE_CHANGED", "NO_MEMORY",
+    "OUT_OF_RANGE", "SOURCE_CHANGED", "NO_MEMORY", "COMPLEX_ANSWER",
 ]  # fmt: skip
 ORDERS = ["BY_MAGNITUDE", "BY_VALUE"]
+X_TYPES = ["X_FLOAT32", "X_FLOAT64", "X_COMPLEX64", "X_COMPLEX128"]
 STATS = ["TABLE_ROWS", "MATRIX_ROWS", "DENSE", "CERTIFIED"]
 HANDLE, SCRATCH = "struct kerdock_handle", "struct kerdock_scratch"
-OUT = "int, int64_t *, double *, int64_t, int64_t *"
+ROOM = "int64_t *, double *, int64_t, int64_t *"
+OUT, ANY_X = f"int, {ROOM}", "void const *, int, int64_t"
 SIGNATURES = {
     "message": "char const *(int)",
     "acquire": f"{HANDLE} *(PyObject *)",
@@ -45,6 +47,10 @@ SIGNATURES = {
     "apply_f64": f"int ({SCRATCH} *, double const *, int64_t, double const *, int64_t, {OUT})",
     "topk_f32": f"int ({SCRATCH} *, float const *, int64_t, int64_t, {OUT})",
     "topk_f64": f"int ({SCRATCH} *, double const *, int64_t, int64_t, {OUT})",
+    "use_mask": f"int ({SCRATCH} *, uint8_t const *, int64_t)",
+    "use_rows": f"int ({SCRATCH} *, int64_t const *, int64_t)",
+    "apply_complex": f"int ({SCRATCH} *, {ANY_X}, double const *, int64_t, {ROOM})",
+    "topk_complex": f"int ({SCRATCH} *, {ANY_X}, int64_t, {ROOM})",
     "get_stat": f"int ({SCRATCH} const *, int, int64_t *)",
     "fwht_f32": "int (float *, int64_t)",
     "fwht_f64": "int (double *, int64_t)",
@@ -131,6 +137,18 @@ def ask(scratch, x, goal, by="magnitude", capacity=M):
     return status, count[0], indices[:written].tolist(), values[:written].tolist()
 
 
+def ask_complex(scratch, x, goal, capacity=M):
+    indices, values, count = np.full(M + 1, -7), np.full(M + 1, -7 - 7j), np.full(1, -7)
+    function, wanted = api.topk_complex, [goal]
+    if not isinstance(goal, int):
+        function, wanted = api.apply_complex, [np.array(goal, np.float64), np.size(goal)]
+    x_type = X_TYPES.index(f"X_{x.dtype.name.upper()}")
+    status = function(scratch, x, x_type, len(x), *wanted, indices, values, capacity, count)
+    written = min(count[0], capacity)
+    assert (indices[written:] == -7).all() and (values[written:] == -7 - 7j).all()
+    return status, count[0], indices[:written].tolist(), values[:written].tolist()
+
+
 def as_answer(hits):
     return "OK", len(hits.indices), hits.indices.tolist(), hits.values.tolist()
 
@@ -165,7 +183,8 @@ def any_sketch(request, tmp_path_factory):
 def test_the_declarations_are_the_promised_ones():
     text = Path(capi.__file__).with_name("capi.pxd").read_text()
     numbers = {name: int(number) for name, number in re.findall(r"(?m)^    (\w+) = (\d+)$", text)}
-    assert numbers == {name: i for each in (STATUSES, ORDERS, STATS) for i, name in enumerate(each)}
+    lists = STATUSES, ORDERS, X_TYPES, STATS
+    assert numbers == {name: i for each in lists for i, name in enumerate(each)}
     assert set(capi.__pyx_capi__) == set(SIGNATURES)
     assert re.findall(r"(?m)^(?:from|cimport) (\S+)", text) == ["libc.stdint"]
     assert text.count(") noexcept nogil") == len(SIGNATURES) - 1
@@ -189,6 +208,64 @@ def test_answers_and_stats_are_those_of_python(any_sketch, estimator, by, dtype)
                 assert ask(scratch, x, goal, by) == as_answer(hits)
                 for name in STATS:
                     assert stat(scratch, name) == getattr(hits.stats, name.lower())
+
+
+@pytest.mark.parametrize("estimator", [None, SAMPLED])
+def test_masks_and_lists_of_rows_hold_until_they_are_replaced(any_sketch, estimator):
+    mask, few, many = np.arange(M) % 3 > 0, np.array([1500, 6, M - 1, 6]), np.arange(M)[:4:-2].copy()
+    with scratch_for(any_sketch) as scratch:
+        assert estimator is None or use(scratch, estimator) == "OK"
+        for choose, given, where in [
+            (api.use_mask, mask.view(np.uint8) * 130, mask),
+            (api.use_rows, few, few),
+            (api.use_mask, None, None),
+            (api.use_rows, many, many),
+            (api.use_mask, ~mask, ~mask),
+            (api.use_rows, few[:0], few[:0]),
+            (api.use_rows, None, None),
+        ]:
+            assert choose(scratch, given, 0 if given is None else len(given)) == "OK"
+            for x in X:
+                options = {"where": where, "estimator": estimator}
+                assert ask(scratch, x, 0.5) == as_answer(any_sketch.apply(x, 0.5, **options))
+                assert ask(scratch, x, 5) == as_answer(any_sketch.topk(x, 5, **options))
+
+
+def test_each_query_reads_the_rows_anew_and_a_refused_choice_changes_nothing(scratch):
+    rows = np.array([5, 6])
+    assert api.use_rows(scratch, rows, 2) == "OK"
+    assert api.use_mask(scratch, np.ones(M, bool), M - 1) == "BAD_LENGTH"
+    assert api.use_rows(scratch, None, 1) == "BAD_ARGUMENT"
+    assert ask(scratch, X[0], 0.6)[2] == [5, 6]
+    for wrong in -1, M, 2**63 - 1, -(2**63):
+        rows[0] = wrong
+        assert ask(scratch, X[0], 0.6) == ("BAD_ARGUMENT", 0, [], [])
+    rows[0] = 7
+    assert ask(scratch, X[0], 0.6)[2] == [6]
+
+
+@pytest.mark.parametrize("kind", ["float32", "complex64", "complex128", "complex bias"])
+def test_complex_answers_are_those_of_python(kind):
+    rows = (A + 1j * A[::-1]).astype(kind) if kind[-1] in "48" else A
+    sketch = kerdock.build(rows, bias=np.linspace(0, 0.1j, M) if "bias" in kind else None)
+    handle, m, n = api.acquire(sketch), np.full(1, 0), np.full(1, 0)
+    assert (api.get_shape(handle, m, n), m[0], n[0]) == ("OK", M, N)
+    api.release(handle)
+    with scratch_for(sketch) as scratch:
+        z = X[0] + 1j * X[1]
+        for x in X[0], X[0].astype(float), z, z.astype(complex):
+            for goal in 0.6, np.linspace(0.3, 0.9, M), 0, 7, M + 5:
+                hits = (sketch.topk if isinstance(goal, int) else sketch.apply)(x, goal)
+                assert ask_complex(scratch, x, goal) == as_answer(hits)
+                assert stat(scratch, "MATRIX_ROWS") == hits.stats.matrix_rows
+        _, _, indices, values = ask_complex(scratch, z, 7)
+        assert ask_complex(scratch, z, 7, capacity=3) == ("TOO_SMALL", 7, indices[:3], values[:3])
+        assert ask_complex(scratch, np.r_[z, z], 7)[0] == "BAD_LENGTH"
+        assert ask_complex(scratch, np.r_[z[1:], complex(0, np.inf)], 7)[0] == "NOT_FINITE"
+        for x, goal in (X[0], 0.6), (X[0].astype(float), 7):
+            assert ask(scratch, x, goal)[0] == ("OK" if kind == "float32" else "COMPLEX_ANSWER")
+        assert api.use_rows(scratch, odd := np.arange(1, M, 2), M // 2) == "OK"
+        assert ask_complex(scratch, z, 7) == as_answer(sketch.topk(z, 7, where=odd))
 
 
 def test_every_shard_is_searched(any_sketch):
@@ -318,7 +395,7 @@ def test_a_refused_estimator_leaves_the_last_one(sketch, scratch):
 
 def test_each_bad_argument_gets_a_status(sketch, scratch):
     handle, made = api.acquire(sketch), np.zeros(1, np.uintp)
-    numbers, indices, values, work = np.ones(N), np.full(M, 0), np.zeros(M), np.zeros(100)
+    numbers, indices, values, work = np.ones(N), np.full(M, 0), np.zeros(2 * M), np.zeros(100)
 
     def array(good):
         return good, None, good.ctypes.data + 1
@@ -336,6 +413,10 @@ def test_each_bad_argument_gets_a_status(sketch, scratch):
         "apply_f64": [own, array(numbers), (N,), array(numbers), (1,), *out],
         "topk_f32": [own, array(X[0]), (N,), (3, -1), *out],
         "topk_f64": [own, array(numbers), (N,), (3, -(2**63)), *out],
+        "apply_complex": [own, array(X[0]), (0, -1, 4), (N,), array(numbers), (1,), *out[1:]],
+        "topk_complex": [own, array(numbers), (2, -1, 4), (N,), (3, -1), *out[1:]],
+        "use_mask": [own, (np.ones(M, bool),), (M,)],
+        "use_rows": [own, array(indices), (5, -1)],
         "get_stat": [own, (0, -1, len(STATS)), array(indices)],
         "fwht_f32": [array(np.ones(4, np.float32)), (4,)],
         "fwht_f64": [array(values), (4,)],

@@ -121,7 +121,7 @@ def test_votes(isa, m):
         assert_answer(hits, A, x, k=count)
         assert hits.stats == plainly(sketch.topk, x, count).stats
         assert hits.stats.certified and hits.stats.matrix_rows <= 2 * count + 8
-    assert m < 2048 or hits.stats.table_rows > 700, "more votes at once than a byte can count"
+    assert m < 2048 or hits.stats.table_rows > 2 * 255, "more votes at once than a byte can count"
 
 
 def started_with(name):
