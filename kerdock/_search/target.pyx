@@ -116,6 +116,8 @@ cdef void aim_at_x(Target* target, const Index* index, Operand* x, Reader reader
     cdef bint modest = not index.wide_dots and 1e-12 < x.peak / x.scale < 1e12
     cdef double lengths[2]
     cdef int p
+    if x.parts == 2 and not index.design.is_complex:  # then the peak vouches for only one part
+        modest = False
     target.count = x.parts
     for p in range(x.parts):
         if index.wide_dots:
