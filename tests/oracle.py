@@ -107,7 +107,8 @@ def assert_answer(hits, A, x, *, eps=None, k=None, by="magnitude", bias=None, wh
     indices, values = hits
     y, room = product(A, x, bias)
     keys = y if by == "value" else abs(y)
-    given = values if by == "value" else abs(widened(values)).astype(real_type(A))
+    sizes = np.hypot(values.real, values.imag, dtype=float).astype(real_type(A))
+    given = values if by == "value" else sizes
     assert indices.dtype == np.int64
     assert values.dtype == np.result_type(real_type(A), "c8" if y.dtype.kind == "c" else "f4")
     assert len(set(indices)) == len(indices), "an index is repeated"
