@@ -151,7 +151,8 @@ class Sketch:
         if engine is None:
             if contents.path and contents.manifest:
                 loading.verify_design(contents.path, contents.manifest["design"], contents.design)
-            self._engine = engine = Engine(contents)
+            with default_floats():
+                self._engine = engine = Engine(contents)
             if self._open_contents is None:  # closed meanwhile
                 self._engine = None
         return engine

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .._machine import default_floats
 from .._numbers import KINDS
 from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Geometry, Layout, kerdock_dimension
 
@@ -72,6 +73,7 @@ def _checksum(manifest: Record) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True, separators=(",", ":")).encode())
 
 
+@default_floats()
 def encode(design: Record, shards: list[Record]) -> bytes:
     manifest = {"format": "kerdock", "version": VERSION, "design": design, "shards": shards}
     text = json.dumps({**manifest, "checksum": _checksum(manifest)}, indent=1, allow_nan=False)
@@ -190,6 +192,7 @@ def parse(folder: Path) -> Record:
     return manifest
 
 
+@default_floats()  # the mode changes how numbers are parsed and printed, and so the checksum
 def read(folder: Path) -> Record:
     manifest, path = parse(folder), folder / MANIFEST
     if manifest.get("version") not in range(1, VERSION + 1):
