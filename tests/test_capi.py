@@ -212,7 +212,11 @@ def test_answers_and_stats_are_those_of_python(any_sketch, estimator, by, dtype)
 
 @pytest.mark.parametrize("estimator", [None, SAMPLED])
 def test_masks_and_lists_of_rows_hold_until_they_are_replaced(any_sketch, estimator):
-    mask, few, many = np.arange(M) % 3 > 0, np.array([1500, 6, M - 1, 6]), np.arange(M)[:4:-2].copy()
+    mask, few, many = (
+        np.arange(M) % 3 > 0,
+        np.array([1500, 6, M - 1, 6]),
+        np.arange(M)[:4:-2].copy(),
+    )
     with scratch_for(any_sketch) as scratch:
         assert estimator is None or use(scratch, estimator) == "OK"
         for choose, given, where in [

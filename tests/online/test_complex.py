@@ -133,7 +133,11 @@ def test_one_part_of_x_may_be_far_smaller_than_the_other(isa, rank):
 def test_by_value_is_refused(problem):
     A, bias, sketch = problem
     real = kerdock.build(A.real)
-    for asked, x in (sketch, A[0].real), (real, A[0]), (kerdock.build(A.real, bias=bias), A[0].real):
+    for asked, x in (
+        (sketch, A[0].real),
+        (real, A[0]),
+        (kerdock.build(A.real, bias=bias), A[0].real),
+    ):
         x = np.ascontiguousarray(x)
         for given, k in product([x, x, np.array([x] * 5), x[None][:0]], [0, 1]):
             with pytest.raises(ValueError, match="no order"):

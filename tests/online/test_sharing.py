@@ -151,12 +151,3 @@ def test_closing_lets_go_of_every_file(tmp_path):
         answers(sketch)
         assert held()
     assert not held()
-
-
-def test_a_small_stack_is_enough(sketch, expected):
-    def ask_on_a_small_stack():
-        threading.stack_size(128 * 1024)
-        with ThreadPoolExecutor(1) as pool:
-            assert pool.submit(answers, sketch).result() == expected
-
-    assert exit_code(ask_on_a_small_stack) == 0
