@@ -10,7 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from . import corpora
+
 DEFAULT_MODEL = "openai-community/gpt2"
+SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
+MODEL_NAMES = {DEFAULT_MODEL: "GPT-2", SMOLLM2: "SmolLM2"}
 PASSAGE_TOKENS = 128
 
 
@@ -30,24 +34,40 @@ def random_unit_rows(m: int, n: int, seed: int = 0) -> np.ndarray:
     return unit_rows(np.random.default_rng(seed).standard_normal((m, n), dtype=np.float32))
 
 
+def _orthonormal_rows(gaussian: np.ndarray) -> np.ndarray:
+    q, r = scipy.linalg.qr(gaussian.T, overwrite_a=True, check_finite=False)
+    q *= np.diag(r) / np.abs(np.diag(r))  # LAPACK's choice of signs is not uniformly distributed
+    return q.T
+
+
 class Data:
     """Each method makes its array on first use and loads it from `cache` after that."""
 
     def __init__(self, cache: Path, model: str = DEFAULT_MODEL, text: Path | None = None) -> None:
         cache.mkdir(parents=True, exist_ok=True)
         self.cache, self.model, self.text = cache, model, text
-        self.model_name = "GPT-2" if model == DEFAULT_MODEL else model
+        self.model_name = MODEL_NAMES.get(model, model)
         self._model_key = re.sub(r"\W+", "-", "gpt2" if model == DEFAULT_MODEL else model)
         self._text_key = "-" + hashlib.sha256(text.read_bytes()).hexdigest()[:8] if text else ""
 
     def orthogonal(self, n: int) -> np.ndarray:
-        def make() -> np.ndarray:
-            gaussian = np.random.default_rng(n).standard_normal((n, n), dtype=np.float32)
-            q, r = scipy.linalg.qr(gaussian.T, overwrite_a=True, check_finite=False)
-            q *= np.sign(np.diag(r))  # LAPACK's choice of signs is not uniformly distributed
-            return q.T
+        draw = np.random.default_rng(n).standard_normal
+        return self._cached(f"orthogonal-{n}", lambda: _orthonormal_rows(draw((n, n), np.float32)))
 
-        return self._cached(f"orthogonal-{n}", make)
+    def unitary(self, n: int) -> np.ndarray:
+        def make() -> np.ndarray:
+            parts = np.random.default_rng(n).standard_normal((n, 2 * n), np.float32)
+            return _orthonormal_rows(parts.view(np.complex64))
+
+        return self._cached(f"unitary-{n}", make)
+
+    def definitions(self) -> np.ndarray:
+        """The embeddings of WordNet's definitions."""
+        return self._cached("wordnet-definitions", lambda: corpora.embed(corpora.definitions()))
+
+    def examples(self) -> np.ndarray:
+        """The embeddings of some of WordNet's example sentences."""
+        return self._cached("wordnet-examples", lambda: corpora.embed(corpora.examples(8000)))
 
     def encoder(self, m: int, n: int) -> np.ndarray:
         return self._cached(f"encoder-{m}x{n}", lambda: random_unit_rows(m, n))
@@ -74,7 +94,9 @@ class Data:
         if not path.exists():
             print(f"making {path}", flush=True)
             partial = path.with_suffix(".partial.npy")
-            np.save(partial, np.ascontiguousarray(make(), dtype=np.float32))
+            array = make()
+            single = np.complex64 if np.iscomplexobj(array) else np.float32
+            np.save(partial, np.ascontiguousarray(array, dtype=single))
             partial.replace(path)
         return np.load(path)
 

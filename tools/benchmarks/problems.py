@@ -1,7 +1,8 @@
 """The questions that the benchmarks ask, each a matrix with its queries."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,22 @@ import numpy as np
 
 import kerdock
 
+from . import corpora
 from .data import Data, unit_rows
 
 WARM_UP = 200  # queries beyond a problem's `count`, which are neither timed nor checked
+SAMPLES = 1000  # queries that a build on real data learns from, which are never asked
 
 Answer = tuple[np.ndarray, np.ndarray] | kerdock.Hits  # both unpack as indices, values
 
 
 @dataclass
 class Problem:
-    """Find the entries of Ax + bias that reach `eps`, or the `k` largest."""
+    """Find the entries of Ax + bias that reach `eps`, or the `k` largest.
+
+    `where` has the allowed rows for each query. `euclidean` tells peers that the bias makes the
+    largest entries the nearest rows.
+    """
 
     name: str
     A: np.ndarray
@@ -28,20 +35,42 @@ class Problem:
     by: str = "magnitude"
     bias: np.ndarray | None = None
     samples: np.ndarray | None = None
+    where: list[np.ndarray] | None = None
+    euclidean: bool = False
 
     @property
     def count(self) -> int:
         return len(self.queries) - WARM_UP
 
+    @cached_property
+    def centred(self) -> np.ndarray:
+        return self.A - self.A.mean(axis=0)
+
+    def first(self, count: int) -> "Problem":
+        """The same problem with fewer queries."""
+        return replace(self, queries=self.queries[: count + WARM_UP])
+
+    def batches(self, size: int) -> np.ndarray:
+        return self.queries[: self.count].reshape(-1, size, self.A.shape[1])
+
     def build(self, path: Path | None = None, **options: Any) -> kerdock.Sketch:
         return kerdock.build(self.A, path, bias=self.bias, queries=self.samples, **options)
 
     def asker(
-        self, sketch: kerdock.Sketch, estimator: Any = None, workers: int | None = None
-    ) -> Callable[[int], kerdock.Hits]:
-        """A function that answers query i with the sketch."""
+        self,
+        sketch: kerdock.Sketch,
+        estimator: Any = None,
+        workers: int | None = None,
+        batch_size: int | None = None,
+    ) -> Callable[[int], Any]:
+        """A function that answers query i, or batch i, with the sketch."""
         method, goal = (sketch.topk, self.k) if self.k else (sketch.apply, self.eps)
-        queries, by = list(self.queries), self.by
+        queries = list(self.batches(batch_size) if batch_size else self.queries)
+        by, where = self.by, self.where
+        if where is not None:
+            return lambda i: method(
+                queries[i], goal, by=by, estimator=estimator, workers=workers, where=where[i]
+            )
         return lambda i: method(queries[i], goal, by=by, estimator=estimator, workers=workers)
 
     def dense(self, i: int) -> Answer:
@@ -110,9 +139,25 @@ def embeddings(data: Data, count: int) -> Problem:
 
 
 def output_layer(data: Data, count: int) -> Problem:
-    name = f"{data.model_name} output layer, top 10"
-    queries = data.queries()[: count + WARM_UP]
-    return Problem(name, data.weights(), queries, k=10, by="value", samples=data.samples())
+    queries, samples = data.queries()[: count + WARM_UP], data.samples()[:SAMPLES]
+    return Problem(data.model_name, data.weights(), queries, k=10, by="value", samples=samples)
+
+
+def wordnet(data: Data, count: int) -> Problem:
+    samples, queries = np.split(data.examples()[: SAMPLES + count + WARM_UP], [SAMPLES])
+    return Problem("WordNet", data.definitions(), queries, k=10, by="value", samples=samples)
+
+
+def fashion_mnist(count: int) -> Problem:
+    """The nearest rows a to x are those with the largest a·x − ‖a‖²/2."""
+    A, tests = corpora.fashion_images("train"), corpora.fashion_images("t10k")
+    mean = A.mean(axis=0)
+    A -= mean
+    samples, queries = np.split(tests[: SAMPLES + count + WARM_UP] - mean, [SAMPLES])
+    bias = (np.einsum("ij,ij->i", A, A, dtype=np.float64) / -2).astype(np.float32)
+    return Problem(
+        "Fashion-MNIST", A, queries, k=10, by="value", bias=bias, samples=samples, euclidean=True
+    )
 
 
 def encoder(data: Data, m: int, count: int) -> Problem:

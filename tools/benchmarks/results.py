@@ -12,6 +12,8 @@ from .data import Data
 
 T = TypeVar("T")
 
+OURS = "kerdock"
+MODES = {False: "one at a time", True: "in a batch"}
 RELATIONS = {"≥": operator.ge, "≤": operator.le, "<": operator.lt}
 SCALES = {
     "s": [(1, "s"), (1e-3, "ms"), (1e-6, "µs")],
@@ -49,7 +51,7 @@ def show(value: float, unit: str = "") -> str:
 
 @dataclass
 class Figure:
-    """One measurement, with its target if it has one."""
+    """One measurement. Its target, if it has one, is printed but stays off the page."""
 
     case: str
     measure: str
@@ -59,14 +61,12 @@ class Figure:
     bound: float = 0
     detail: str = ""
 
-    HEADER = ("case", "measure", "result", "target", "met", "detail")
-
-    def cells(self) -> tuple[str, ...]:
-        target = met = ""
+    def __str__(self) -> str:
+        cells = [self.case, self.measure, show(self.value, self.unit), self.detail]
         if self.relation:
-            target = f"{self.relation} {show(self.bound, self.unit)}"
-            met = "yes" if RELATIONS[self.relation](self.value, self.bound) else "**no**"
-        return self.case, self.measure, show(self.value, self.unit), target, met, self.detail
+            verdict = "met" if RELATIONS[self.relation](self.value, self.bound) else "MISSED"
+            cells.append(f"target {self.relation} {show(self.bound, self.unit)}: {verdict}")
+        return " | ".join(filter(None, cells))
 
 
 def tally(case: str, value: int, count: int, share: float = 1, what: str = "exact") -> Figure:
@@ -80,35 +80,73 @@ def ratio(case: str, measure: str, a: float, b: float, relation: str, bound: flo
 
 
 @dataclass
-class Standing:
-    """One contender's line in the comparison with peers."""
+class Duel:
+    """kerdock's time and NumPy's for one case. `target` is the least speed-up aimed at."""
 
     case: str
-    contender: str
+    ours: float
+    numpy: float
+    exact: int
+    count: int
+    target: float = 0
+
+    def __str__(self) -> str:
+        measure = f"{self.exact} exact of {self.count} | speed-up"
+        relation = "≥" if self.target else ""
+        return str(ratio(self.case, measure, self.numpy, self.ours, relation, self.target))
+
+
+@dataclass
+class Standing:
+    """One library at its best setting. `seconds` is for each query, and None if none is eligible.
+
+    `size` is what it stores beyond A, as a share of A.
+    """
+
+    case: str
+    batch: bool
+    library: str
+    seconds: float | None
+    setting: str = ""
+    exact: int = 0
+    build_seconds: float = 0
+    size: float = 0
+
+    def __str__(self) -> str:
+        time = show(self.seconds, "s") if self.seconds else "not eligible"
+        cells = [self.case, MODES[self.batch], self.library, time]
+        if self.setting:
+            cells += [self.setting, f"{self.exact} exact", f"size {self.size:.2f}"]
+            cells += [f"build {show(self.build_seconds, 's')}"]
+        return " | ".join(cells)
+
+
+@dataclass
+class Tradeoff:
+    """One point of the plot of time against exact answers."""
+
+    case: str
+    library: str
+    setting: str
+    exact: int
+    count: int
     seconds: float
-    exact: int | None = None
-    build_seconds: float | None = None
-    extra_bytes: int | None = None
 
-    HEADER = ("case", "contender", "query", "exact answers", "build", "size beyond A")
-
-    def cells(self) -> tuple[str, ...]:
-        numbers = (self.seconds, self.exact, self.build_seconds, self.extra_bytes)
-        pairs = zip(numbers, ("s", "", "s", "B"), strict=True)
-        return self.case, self.contender, *("" if v is None else show(v, u) for v, u in pairs)
+    def __str__(self) -> str:
+        return f"  {self.library} {self.setting}: {self.exact} exact, {show(self.seconds, 's')}"
 
 
 @dataclass
 class Point:
-    """One point of the plot; `axis` is the variable that its panel sweeps."""
+    """One point of the plot of speed-ups; `axis` is the variable that its panel sweeps."""
 
     axis: str
     matrix: str
     position: int
     speed_up: float
 
-    def cells(self) -> tuple[str, ...]:
-        return self.matrix, f"{self.axis} = {self.position}", show(self.speed_up, "×")
+    def __str__(self) -> str:
+        return f"{self.matrix} | {self.axis} = {self.position} | {show(self.speed_up, '×')}"
 
 
-Result = Figure | Standing | Point
+Result = Figure | Duel | Standing | Tradeoff | Point

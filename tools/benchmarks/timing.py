@@ -1,15 +1,29 @@
 """The one timing loop."""
 
+import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 # OpenBLAS and OpenMP threads spin for a while after a call, on cores that the next contender needs.
 PAUSE = 0.15
+
+
+@cache
+def _pools(modules: int) -> ThreadpoolController:
+    """Looking for thread pools is slow, and only an import can bring a new one."""
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Limits every BLAS and OpenMP that is loaded: NumPy's, and the peers'."""
+    return _pools(len(sys.modules)).limit(limits=1)
 
 
 def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[float, Any]:
@@ -31,7 +45,10 @@ class Contender:
 
     @property
     def seconds(self) -> float:
-        return float(np.median(self._times))
+        return self.percentile(50)
+
+    def percentile(self, rank: float) -> float:
+        return float(np.percentile(self._times, rank))
 
     def run(self, queries: Sequence[int], budget: float, record: bool = True) -> None:
         """Answer queries until they run out or `budget` seconds have passed."""
@@ -60,17 +77,26 @@ class Contender:
 
 
 def race(
-    contenders: Sequence[Contender], count: int, warm_up: int, blocks: int = 10, budget: float = 0.2
+    contenders: Sequence[Contender],
+    count: int,
+    warm_up: int,
+    blocks: int = 10,
+    budget: float = 0.2,
+    pause: float = PAUSE,
 ) -> None:
     """Time queries 0 … count − 1 in alternating blocks, so that drift touches all alike.
 
-    The `warm_up` queries after those come first, untimed. A block ends after `budget` seconds.
+    The `warm_up` queries after those come first, untimed, and a twentieth of them again before
+    each block, to bring back what the last contender pushed out of the processor's cache. A block
+    ends after `budget` seconds.
     """
+    spare = range(count, count + warm_up)
     for contender in contenders:
-        contender.run(range(count, count + warm_up), 2 * budget, record=False)
+        contender.run(spare, 2 * budget, record=False)
     parts = np.array_split(np.arange(count), blocks)
     for block in range(blocks):
         for place, contender in enumerate(contenders):
-            time.sleep(PAUSE)
+            time.sleep(pause)
+            contender.run(spare[: warm_up // 20], budget / 10, record=False)
             # Neighbours take different queries, or one would leave the other's rows in the cache.
             contender.run(parts[(block + 3 * place) % blocks].tolist(), budget)

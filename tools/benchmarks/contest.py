@@ -1,0 +1,165 @@
+"""Races a sketch against NumPy and tuned peers on one top-k problem, with one thread each."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import kerdock
+
+from . import disk, problems
+from .exactness import Reference
+from .indexes import Index
+from .problems import WARM_UP, Problem
+from .results import OURS, Figure, Result, Setup, Standing, Tradeoff, ratio, show, tally
+from .timing import Contender, one_thread, race
+from .tuning import Trial, Tuner, needed, processor_seconds
+
+MISS_RATES = (1e-12, 1e-3, 0.03, 0.5)  # plotted beside the default
+CLOSE = 1.2  # tuning is too rough to choose among settings within this factor, so they race
+BUDGET = 0.06  # seconds for a block of single queries
+
+
+@contextmanager
+def contest(setup: Setup, problem: Problem, indexes: list[Index]) -> Iterator["Field"]:
+    reference = Reference(problem)
+    tuners = [Tuner(index, reference, setup.data.cache) for index in indexes]
+    with setup.scratch() as folder:
+        seconds, sketch = processor_seconds(lambda: problem.build(folder / "store", workers=1))
+        with sketch:
+            problems.touch(sketch)
+            extra_bytes = disk.size(folder / "store") - problem.A.nbytes
+            yield Field(problem, reference, tuners, sketch, seconds, extra_bytes)
+
+
+def _contender(trial: Trial, parts: np.ndarray) -> Contender:
+    """Searches part i of the queries at the trial's setting."""
+
+    @contextmanager
+    def setting() -> Iterator[None]:
+        trial.tuner.use(trial.setting)
+        with one_thread():
+            yield
+
+    search, queries = trial.tuner.index.search, list(parts)
+    return Contender(lambda i: search(queries[i]), setting=setting)
+
+
+@dataclass
+class Field:
+    problem: Problem
+    reference: Reference
+    tuners: list[Tuner]
+    sketch: kerdock.Sketch
+    build_seconds: float
+    extra_bytes: int
+
+    def singles(self, lead: float, in_depth: bool = False) -> Iterator[Result]:
+        """One query at a time. `in_depth` adds the plot's curves and the slow queries."""
+        problem, count = self.problem, self.problem.count
+        finalists, parts = self._finalists(batch=False), problem.queries[:, None]
+        ours, numpy = self._ours(), Contender(problem.dense, setting=one_thread)
+        theirs = {trial: _contender(trial, parts) for trials in finalists for trial in trials}
+        rates = {rate: self._ours(kerdock.Greedy(rate)) for rate in MISS_RATES if in_depth}
+        curves = [trial for trials in finalists for trial in trials[0].curve()] if in_depth else []
+        points = {trial: theirs.get(trial) or _contender(trial, parts) for trial in curves}
+        everyone = [ours, numpy, *rates.values(), *(theirs | points).values()]
+        race(everyone, count, WARM_UP, budget=BUDGET, pause=0)
+
+        exact = self.reference.count_exact(ours.answers(count))
+        own = self._standing(OURS, "defaults", ours.seconds, exact, batch=False)
+        peers = [
+            self._best(trials, theirs, lambda each: np.concatenate(each.answers(count)), False)
+            for trials in finalists
+        ]
+        yield from self._table(own, peers, numpy.seconds, lead)
+        if not in_depth:
+            return
+        yield Tradeoff(problem.name, "NumPy", "", count, count, numpy.seconds)
+        for rate, each in sorted((rates | {kerdock.Greedy().miss_rate: ours}).items()):
+            exact = self.reference.count_exact(each.answers(count))
+            yield Tradeoff(problem.name, OURS, f"{rate:g}", exact, count, each.seconds)
+        for trial, each in points.items():
+            library = trial.tuner.index.library
+            yield Tradeoff(problem.name, library, trial.label, trial.exact, count, each.seconds)
+        measure = "99th percentile over the median"
+        yield ratio(problem.name, measure, ours.percentile(99), ours.seconds, "≤", 2.5)
+
+    def batches(self, lead: float, whole: Problem) -> Iterator[Standing]:
+        """`whole` has this problem's queries as its first batch, which is the one checked."""
+        count, finalists = self.problem.count, self._finalists(batch=True)
+        batches = whole.batches(count)
+        ours = Contender(whole.asker(self.sketch, workers=1, batch_size=count))
+        places = np.arange(whole.count).reshape(-1, count)
+        numpy = Contender(lambda i: whole.dense_batch(places[i]), setting=one_thread)
+        eligible = [each for trials in finalists for each in trials if each.exact >= needed(count)]
+        theirs = {trial: _contender(trial, batches) for trial in eligible}
+        race([ours, numpy, *theirs.values()], len(batches), 0, blocks=len(batches), pause=0)
+
+        exact = self.reference.count_exact(ours.answers(1)[0])
+        own = self._standing(OURS, "defaults", ours.seconds, exact, batch=True)
+        peers = [self._best(each, theirs, lambda c: c.answers(1)[0], True) for each in finalists]
+        yield from self._table(own, peers, numpy.seconds / count, lead)
+
+    def without_samples(self, setup: Setup) -> Iterator[Figure]:
+        problem, name = self.problem, f"{self.problem.name}, built without `queries`"
+        with setup.scratch() as folder, replace(problem, samples=None).build(folder / "s") as bare:
+            without, with_them = Contender(problem.asker(bare, workers=1)), self._ours()
+            problems.touch(bare)
+            race([without, with_them], problem.count, WARM_UP, pause=0)
+            exact = self.reference.count_exact(without.answers(problem.count))
+        yield tally(name, exact, problem.count)
+        yield ratio(name, "time over that with them", without.seconds, with_them.seconds, "≤", 2)
+
+    def _ours(self, estimator: kerdock.Greedy | None = None) -> Contender:
+        return Contender(self.problem.asker(self.sketch, estimator, workers=1))
+
+    def _finalists(self, batch: bool) -> list[list[Trial]]:
+        """For each library, its fastest eligible settings, or else its most exact one."""
+        libraries: dict[str, list[Trial]] = {}
+        for tuner in self.tuners:
+            libraries.setdefault(tuner.index.library, []).extend(tuner.trials(batch))
+        enough, finalists = needed(self.problem.count), []
+        for trials in libraries.values():
+            best, *rest = sorted(trials, key=lambda each: (-min(each.exact, enough), each.seconds))
+            close = [t for t in rest if t.exact >= enough and t.seconds < CLOSE * best.seconds]
+            finalists.append([best, *close[:2]])
+        return finalists
+
+    def _best(
+        self,
+        trials: list[Trial],
+        raced: dict[Trial, Contender],
+        found: Callable[[Contender], np.ndarray],
+        batch: bool,
+    ) -> Standing:
+        """The standing of one library. `found` gives the rows that a contender answered with."""
+        trial, seconds, exact = trials[0], None, trials[0].exact
+        if exact >= needed(self.problem.count):
+            trial = min(trials, key=lambda each: raced[each].seconds)
+            seconds, exact = raced[trial].seconds, self.reference.count_rows(found(raced[trial]))
+        tuner = trial.tuner
+        return self._standing(tuner.index.library, trial.label, seconds, exact, batch, tuner)
+
+    def _standing(
+        self,
+        library: str,
+        setting: str,
+        seconds: float | None,
+        exact: int,
+        batch: bool,
+        tuner: Tuner | None = None,
+    ) -> Standing:
+        problem, built = self.problem, tuner or self
+        if batch and seconds:
+            seconds /= problem.count
+        costs = built.build_seconds, built.extra_bytes / problem.A.nbytes
+        return Standing(problem.name, batch, library, seconds, setting, exact, *costs)
+
+    def _table(
+        self, own: Standing, peers: list[Standing], numpy: float, lead: float
+    ) -> Iterator[Standing]:
+        yield from (own, *peers, Standing(own.case, own.batch, "NumPy", numpy))
+        gain = min(numpy, *(peer.seconds or numpy for peer in peers)) / own.seconds
+        print(f"lead over the best of them: {show(gain, '×')}; target ≥ {lead}×", flush=True)
