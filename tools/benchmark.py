@@ -1,6 +1,8 @@
-"""Run the benchmarks, and rewrite the tables and the plot of docs/benchmarks.md."""
+"""Run the benchmarks, and rewrite the tables and the plots of docs/benchmarks.md."""
 
 import argparse
+import time
+import traceback
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -10,23 +12,29 @@ from benchmarks.results import Setup
 
 # By name, so that a group and its child processes import only what that group needs.
 GROUPS = {
+    "wordnet": "peers:wordnet",
+    "gpt2": "peers:gpt2",
+    "smollm2": "peers:smollm2",
+    "fashion-mnist": "peers:fashion_mnist",
+    "paper": "peers:paper",
     "speed": "speed:speed",
-    "peers-4096": "peers:paper_4096",
-    "peers-16384": "peers:paper_16384",
-    "peers-model": "peers:output_layer",
-    "avx2": "avx2:avx2",
-    "fwht": "fwht:fwht",
+    "batches": "batches:batches",
+    "where": "where:where",
+    "complex": "signals:signals",
     "crossover": "crossover:crossover",
+    "fwht": "fwht:fwht",
     "large": "large:large",
     "whole-design": "large:whole_design",
     "shards": "shards:shards",
 }
+ON_REQUEST = ("large", "whole-design")  # they write tens of gigabytes
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("groups", nargs="*", metavar="GROUP", help=f"{', '.join(GROUPS)} (default: all)")
+    choices = f"{', '.join(GROUPS)} (default: all but {' and '.join(ON_REQUEST)})"
+    add("groups", nargs="*", metavar="GROUP", help=choices)
     add("--quick", action="store_true", help="a small trial run; leaves docs/ alone")
     add("--rewrite", action="store_true", help="only rewrite the page, from the saved results")
     add("--cache", type=Path, default=default_cache(), help="folder for inputs and scratch files")
@@ -40,8 +48,17 @@ def main() -> None:
         return
     setup = Setup(Data(args.cache, args.model, args.text), args.quick)
     keep = not args.quick and args.model == DEFAULT_MODEL and args.text is None
-    for group in args.groups or GROUPS:
-        report.collect(group, resolve_name(f"benchmarks.{GROUPS[group]}")(setup), keep)
+    failed = []
+    for group in args.groups or [group for group in GROUPS if group not in ON_REQUEST]:
+        start = time.monotonic()
+        try:
+            report.collect(group, resolve_name(f"benchmarks.{GROUPS[group]}")(setup), keep)
+        except Exception:  # a missing package or data set should not cost the other groups
+            traceback.print_exc()
+            failed.append(group)
+        print(f"{group} took {time.monotonic() - start:.0f} s", flush=True)
+    if failed:
+        raise SystemExit(f"these groups failed, and keep their old figures: {' '.join(failed)}")
 
 
 if __name__ == "__main__":

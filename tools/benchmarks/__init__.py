@@ -1,5 +1,6 @@
 """The parts of `tools/benchmark.py`.
 
-`data` and `problems` make the inputs, `timing` and `exactness` measure, and `report` and `plot`
-write the results into docs/. Each other module holds groups of benchmarks.
+`corpora`, `data` and `problems` make the inputs. `timing`, `exactness` and `disk` measure. `indexes`,
+`tuning` and `contest` run the peers. `report`, `tables` and `plot` write `results` into docs/. Each
+other module holds groups of benchmarks.
 """

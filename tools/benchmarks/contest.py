@@ -12,12 +12,12 @@ from . import disk, problems
 from .exactness import Reference
 from .indexes import Index
 from .problems import WARM_UP, Problem
-from .results import OURS, Figure, Result, Setup, Standing, Tradeoff, ratio, show, tally
+from .results import OURS, Figure, Result, Setup, Standing, Tradeoff, best_rival, ratio, tally
 from .timing import Contender, one_thread, race
 from .tuning import Trial, Tuner, needed, processor_seconds
 
 MISS_RATES = (1e-12, 1e-3, 0.03, 0.5)  # plotted beside the default
-CLOSE = 1.2  # tuning is too rough to choose among settings within this factor, so they race
+CLOSE = 1.4  # tuning is too rough to choose among settings within this factor, so they race
 BUDGET = 0.06  # seconds for a block of single queries
 
 
@@ -83,6 +83,7 @@ class Field:
         for trial, each in points.items():
             library = trial.tuner.index.library
             yield Tradeoff(problem.name, library, trial.label, trial.exact, count, each.seconds)
+        print(Figure(problem.name, "size beyond the rows, over A's", own.size, "", "≤", 0.6))
         measure = "99th percentile over the median"
         yield ratio(problem.name, measure, ours.percentile(99), ours.seconds, "≤", 2.5)
 
@@ -155,11 +156,16 @@ class Field:
         if batch and seconds:
             seconds /= problem.count
         costs = built.build_seconds, built.extra_bytes / problem.A.nbytes
-        return Standing(problem.name, batch, library, seconds, setting, exact, *costs)
+        return Standing(
+            problem.name, batch, library, seconds, setting, exact, problem.count, *costs
+        )
 
     def _table(
         self, own: Standing, peers: list[Standing], numpy: float, lead: float
     ) -> Iterator[Standing]:
-        yield from (own, *peers, Standing(own.case, own.batch, "NumPy", numpy))
-        gain = min(numpy, *(peer.seconds or numpy for peer in peers)) / own.seconds
-        print(f"lead over the best of them: {show(gain, '×')}; target ≥ {lead}×", flush=True)
+        field = [own, *peers, Standing(own.case, own.batch, "NumPy", numpy)]
+        yield from field
+        rival = best_rival(field)
+        print(
+            ratio(own.case, f"speed-up over {rival.library}", rival.seconds, own.seconds, "≥", lead)
+        )

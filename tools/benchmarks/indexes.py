@@ -70,7 +70,9 @@ class FastScan(Index):
         self, problem: Problem, width: int, clusters: int = 0, rotate: bool = False
     ) -> None:
         n = problem.A.shape[1]
-        self._codes = f"RR{n}," * rotate + f"IVF{clusters}," * bool(clusters) + f"PQ{n // width}x4fs"
+        self._codes = (
+            f"RR{n}," * rotate + f"IVF{clusters}," * bool(clusters) + f"PQ{n // width}x4fs"
+        )
         self._clusters = clusters
         super().__init__(problem, f"{self._codes},RFlat")
 

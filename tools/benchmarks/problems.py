@@ -107,6 +107,11 @@ def spikes(A: np.ndarray, count: int, sparsity: int = 20, signed: bool = True) -
     return unit_rows(sums_of_rows(A, weights))
 
 
+def eps_for(sparsity: int) -> float:
+    """The paper's eps = 0.2 for 20 spikes, kept in proportion to their size."""
+    return 0.2 * (20 / sparsity) ** 0.5
+
+
 def paper(data: Data, n: int, count: int) -> Problem:
     A = data.orthogonal(n)
     return Problem(f"paper's problem, n = {n}", A, spikes(A, count), eps=0.2)
@@ -125,10 +130,10 @@ def mixture(data: Data, n: int, count: int) -> Problem:
     return Problem(f"mixture model, n = {n}", A, unit_rows(sums_of_rows(A, weights)), eps=1e-3)
 
 
-def not_sparse(data: Data, n: int, count: int) -> Problem:
-    """A third of the entries are hits."""
-    queries = np.random.default_rng(2).standard_normal((count + WARM_UP, n), dtype=np.float32)
-    return Problem(f"Ax not sparse, n = {n}", data.orthogonal(n), queries, eps=1.0)
+def not_sparse(name: str, A: np.ndarray, count: int) -> Problem:
+    """If A has unit rows, a third of the entries are hits."""
+    queries = np.random.default_rng(2).standard_normal((count + WARM_UP, A.shape[1]), np.float32)
+    return Problem(f"{name}, not sparse", A, queries, eps=1.0)
 
 
 def embeddings(data: Data, count: int) -> Problem:
@@ -175,4 +180,4 @@ def encoder(data: Data, m: int, count: int) -> Problem:
 def touch(sketch: kerdock.Sketch) -> None:
     """Map every page of the stored rows, as a long-running server has: queries alone would not."""
     m, n = sketch.shape
-    sketch._dots(np.ones(n, np.float32), np.arange(m, dtype=np.int64))
+    sketch.topk(np.ones(n, np.float32), m)

@@ -1,4 +1,8 @@
-"""Keeps each group's results as JSON, and rewrites the tables of docs/benchmarks.md from them."""
+"""Keeps each group's results as JSON, and rewrites the manual's tables and plots from them.
+
+In a page, `<!-- Table group group … -->` opens one of `tables.TABLES` for those groups' results,
+and `<!-- end -->` closes it.
+"""
 
 import dataclasses
 import datetime
@@ -7,87 +11,117 @@ import json
 import os
 import platform
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+import kerdock
 from kerdock._machine import loops
 
-from . import plot
-from .results import Figure, Point, Result, Standing
+from .results import Point, Result, Tradeoff, of_kind
+from .tables import TABLES
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-KINDS = {kind.__name__: kind for kind in (Figure, Point, Standing)}
-PACKAGES = ("numpy", "faiss-cpu", "fht_cpu", "dask")
+KINDS = {kind.__name__: kind for kind in get_args(Result)}
+PACKAGES = ("numpy", "faiss-cpu", "turbovec", "rabitqlib", "fht_cpu", "dask", "scikit-learn")
+GENERATED = re.compile(r"(<!-- ([A-Z]\w+)([\w -]*) -->\n).*?(<!-- end -->)", re.DOTALL)
 
-# <!-- Kind group group … --> opens the table of those groups' results of that kind.
-GENERATED = re.compile(r"(<!-- (Figure|Standing|Machine)(.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+Run = dict[str, Any]  # one file of docs/results
 
 
-def collect(group: str, results: Iterable[Result], keep: bool) -> None:
-    """Print results as they come. With `keep`, save any and bring the page up to date."""
+def collect(group: str, results: Iterable[Result], keep: bool, docs: Path = DOCS) -> None:
+    """Print results as they come. With `keep`, save any and bring the manual up to date."""
     print(f"\n== {group}", flush=True)
     records = []
     for result in results:
-        print(" | ".join(filter(None, result.cells())), flush=True)
+        print(result, flush=True)
         records.append({"kind": type(result).__name__, **dataclasses.asdict(result)})
     if keep and records:
-        saved = {"date": str(datetime.date.today()), "machine": _machine(), "results": records}
-        (DOCS / "results").mkdir(exist_ok=True)
-        text = json.dumps(saved, indent=1, ensure_ascii=False)
-        (DOCS / "results" / f"{group}.json").write_text(text + "\n", "utf-8")
-        rewrite()
+        run = {"date": str(datetime.date.today()), **_environment(), "results": records}
+        (docs / "results").mkdir(exist_ok=True)
+        text = json.dumps(run, indent=1, ensure_ascii=False)
+        (docs / "results" / f"{group}.json").write_text(text + "\n", "utf-8")
+        rewrite(docs)
 
 
-def rewrite() -> None:
-    saved = {
-        file.stem: json.loads(file.read_text("utf-8"))
-        for file in sorted(DOCS.glob("results/*.json"))
-    }
+def rewrite(docs: Path = DOCS) -> None:
+    runs = load(docs)
+    for page in docs.glob("*.md"):
+        old = page.read_text("utf-8")
+        if (new := filled(old, runs)) != old:
+            page.write_text(new, "utf-8")
+    results = _results(runs.values())
+    points, tradeoffs = of_kind(Point, results), of_kind(Tradeoff, results)
+    if points or tradeoffs:
+        from . import plot
 
-    def results(kind: str, groups: Iterable[str]) -> list[Any]:
-        return [
-            KINDS[kind](**{key: value for key, value in record.items() if key != "kind"})
-            for group in groups
-            for record in saved.get(group, {}).get("results", [])
-            if record["kind"] == kind
-        ]
+        if points:
+            plot.speed_ups(points, docs / "speed-up.png")
+        if tradeoffs:
+            plot.tradeoffs(tradeoffs, docs / "peers.png")
+
+
+def load(docs: Path) -> dict[str, Run]:
+    files = sorted(docs.glob("results/*.json"))
+    return {file.stem: json.loads(file.read_text("utf-8")) for file in files}
+
+
+def filled(page: str, runs: dict[str, Run]) -> str:
+    """The text of a page with its tables written anew."""
 
     def generate(match: re.Match[str]) -> str:
-        opening, kind, groups, closing = match.groups()
-        if kind == "Machine":
-            runs = defaultdict(list)
-            for group, run in saved.items():
-                runs[run["date"], run["machine"]].append(f"`{group}`")
-            rows = [(", ".join(names), *key) for key, names in runs.items()]
-            return opening + _table(("groups", "date", "machine"), rows) + closing
-        rows = [result.cells() for result in results(kind, groups.split())]
-        return opening + _table(KINDS[kind].HEADER, rows) + closing
+        opening, table, groups, closing = match.groups()
+        chosen = [runs[group] for group in groups.split() if group in runs]
+        if table == "Software":
+            body = _software(runs)
+        elif not chosen:
+            body = "Not measured yet.\n"
+        else:
+            header, *rows = TABLES[table](_results(chosen))
+            machines = dict.fromkeys(run["machine"] for run in chosen)
+            body = f"{_markdown(header, rows)}\n*Machine: {'; '.join(machines)}.*\n"
+        return f"{opening}\n{body}\n{closing}"
 
-    page = DOCS / "benchmarks.md"
-    page.write_text(GENERATED.sub(generate, page.read_text("utf-8")), "utf-8")
-    if points := results("Point", saved):
-        plot.draw(points, DOCS / "speed-up.png")
+    return GENERATED.sub(generate, page)
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def _results(runs: Iterable[Run]) -> list[Result]:
+    return [
+        KINDS[record["kind"]](**{key: value for key, value in record.items() if key != "kind"})
+        for run in runs
+        for record in run["results"]
+    ]
+
+
+def _software(runs: dict[str, Run]) -> str:
+    alike: dict[tuple[str, str], list[str]] = {}
+    for group, run in runs.items():
+        alike.setdefault((run["date"], run["software"]), []).append(f"`{group}`")
+    rows = [(", ".join(groups), *key) for key, groups in alike.items()]
+    return _markdown(("groups", "date", "software"), rows)
+
+
+def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     if not rows:
-        return "\nNot measured yet.\n\n"
+        return "None.\n"
     lines, previous = [header, ["---"] * len(header)], None
     for case, *cells in rows:
         lines.append([case if case != previous else "", *cells])
         previous = case
-    return "\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines) + "\n"
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _machine() -> str:
+def _environment() -> dict[str, str]:
     cpuinfo = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES)
-    return (
-        f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, "
-        f"{memory / 2**30:.0f} GiB, {platform.system()}; {loops.active()} loops; "
-        f"Python {platform.python_version()}, {versions}"
-    )
+    software = [f"kerdock {kerdock.__version__}", f"Python {platform.python_version()}"]
+    for name in PACKAGES:
+        software += [
+            f"{name} {each.version}" for each in importlib.metadata.distributions(name=name)
+        ]
+    return {
+        "machine": f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, "
+        f"{memory / 2**30:.0f} GiB, {platform.system()}, {loops.active()} loops",
+        "software": ", ".join(software),
+    }

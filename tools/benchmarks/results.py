@@ -2,7 +2,7 @@
 
 import operator
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -89,6 +89,7 @@ class Duel:
     exact: int
     count: int
     target: float = 0
+    certified: int = 0
 
     def __str__(self) -> str:
         measure = f"{self.exact} exact of {self.count} | speed-up"
@@ -109,6 +110,7 @@ class Standing:
     seconds: float | None
     setting: str = ""
     exact: int = 0
+    count: int = 0
     build_seconds: float = 0
     size: float = 0
 
@@ -119,6 +121,11 @@ class Standing:
             cells += [self.setting, f"{self.exact} exact", f"size {self.size:.2f}"]
             cells += [f"build {show(self.build_seconds, 's')}"]
         return " | ".join(cells)
+
+
+def best_rival(field: Iterable[Standing]) -> Standing:
+    rivals = [each for each in field if each.library != OURS and each.seconds]
+    return min(rivals, key=lambda each: each.seconds)
 
 
 @dataclass
@@ -150,3 +157,7 @@ class Point:
 
 
 Result = Figure | Duel | Standing | Tradeoff | Point
+
+
+def of_kind(kind: type[T], results: Iterable[Result]) -> list[T]:
+    return [result for result in results if isinstance(result, kind)]

@@ -50,7 +50,7 @@ def shards(setup: Setup) -> Iterator[Figure]:
 
         np.save(folder / "A.npy", A)
         rounds = []
-        for _ in range(setup.size(5, quick=1)):
+        for _ in range(setup.size(3, quick=1)):
             builds = [_dask_seconds(folder, rows, workers) for workers in (1, 2)]
             store_bytes = disk.size(folder / "dask")
             rounds.append([*builds, disk.write_seconds(folder, store_bytes)])
