@@ -12,7 +12,7 @@ SPARSITY, SIZE = 20, 4096  # each is held here while the other is swept
 
 def crossover(setup: Setup) -> Iterator[Point | Figure]:
     count = setup.size(200, quick=20)
-    sizes = setup.size([2**power for power in range(6, 13)], quick=[64, 512])
+    sizes = setup.size([2**power for power in range(6, 15)], quick=[64, 512])
     sparsities = setup.size([2**power for power in range(0, 11, 2)], quick=[4, 256])
     size = setup.size(SIZE, quick=512)
     cases = [("n", n, n, SPARSITY) for n in sizes] + [("s", s, size, s) for s in sparsities]
