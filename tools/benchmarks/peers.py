@@ -32,7 +32,7 @@ def fashion_mnist(setup: Setup) -> Iterator[Result]:
 
 
 def paper(setup: Setup) -> Iterator[Result]:
-    for n in setup.size((4096, 16384), quick=(512,)):
+    for n in setup.size((4096, 16384), quick=(1024,)):
         problem = problems.paper_top(setup.data, n, setup.count)
         with contest(setup, problem, _paper_indexes(problem)) as field:
             yield from field.singles(lead=1.5)
