@@ -56,5 +56,5 @@ def tradeoffs(points: list[Tradeoff], path: Path) -> None:
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter("")
         panel.grid(alpha=0.3)
-    figure.axes[0].legend(loc="lower right")
+    figure.legend(handles=figure.axes[0].lines, loc="outside upper center", ncols=len(STYLES))
     figure.savefig(path, dpi=100)

@@ -86,7 +86,7 @@ def race(
 ) -> None:
     """Time queries 0 … count − 1 in alternating blocks, so that drift touches all alike.
 
-    The `warm_up` queries after those come first, untimed, and a twentieth of them again before
+    The `warm_up` queries after those come first, untimed, and a quarter of them again before
     each block, to bring back what the last contender pushed out of the processor's cache. A block
     ends after `budget` seconds.
     """
@@ -97,6 +97,6 @@ def race(
     for block in range(blocks):
         for place, contender in enumerate(contenders):
             time.sleep(pause)
-            contender.run(spare[: warm_up // 20], budget / 10, record=False)
+            contender.run(spare[: warm_up // 4], budget / 4, record=False)
             # Neighbours take different queries, or one would leave the other's rows in the cache.
             contender.run(parts[(block + 3 * place) % blocks].tolist(), budget)
