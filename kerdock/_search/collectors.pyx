@@ -5,6 +5,7 @@ A search is the same for both. It shows entries to a collector, and asks it for 
 
 from libc.float cimport FLT_MIN
 from libc.math cimport INFINITY, isfinite
+from libc.string cimport memcpy
 
 from kerdock._core cimport Entry, select, sort
 from kerdock._machine.loops cimport loops
@@ -18,11 +19,17 @@ cdef inline double as_value(double eps, bint wide) noexcept nogil:
     return eps if wide or -FLT_MIN < eps < FLT_MIN else <float>eps
 
 
-cdef void keep_reaching(Collector* collector, const Entry* entry) noexcept nogil:
-    if not collector.eps or entry.key >= as_value(collector.eps[entry.index], collector.wide):
-        collector.hits[collector.count] = entry[0]
-        collector.hits[collector.count].key = 0  # equal keys sort by index
-        collector.count += 1
+cdef void keep_reaching(Collector* collector, const Entry* entries, int64_t count) noexcept nogil:
+    cdef const double* eps = collector.eps
+    cdef Entry* hit = collector.hits + collector.count
+    cdef int64_t last = (hit - 1).index if collector.count else -1, i
+    cdef bint shuffled = collector.shuffled and collector.count
+    for i in range(count):
+        hit[0] = Entry(0, entries[i].value, entries[i].imaginary, entries[i].index)
+        shuffled |= hit.index < last
+        last = hit.index
+        hit += not eps or entries[i].key >= as_value(eps[last], collector.wide)
+    collector.count, collector.shuffled = hit - collector.hits, shuffled
 
 
 cdef void stay(Collector* collector) noexcept nogil:
@@ -30,11 +37,8 @@ cdef void stay(Collector* collector) noexcept nogil:
 
 
 cdef void order_by_index(Collector* collector) noexcept nogil:
-    cdef int64_t i
-    for i in range(1, collector.count):
-        if collector.hits[i - 1].index > collector.hits[i].index:
-            sort(collector.hits, collector.count)
-            return
+    if collector.shuffled:  # equal keys sort by index
+        sort(collector.hits, collector.count)
 
 
 cdef Status start_threshold(Collector* collector, const double* eps, int64_t count) noexcept nogil:
@@ -65,9 +69,9 @@ cdef void keep_best(Collector* collector) noexcept nogil:
         collector.cut = collector.least = collector.typical = collector.hits[collector.k - 1].key
 
 
-cdef void keep_for_now(Collector* collector, const Entry* entry) noexcept nogil:
-    collector.hits[collector.count] = entry[0]
-    collector.count += 1
+cdef void keep_for_now(Collector* collector, const Entry* entries, int64_t count) noexcept nogil:
+    memcpy(collector.hits + collector.count, entries, count * sizeof(Entry))
+    collector.count += count
     if collector.count > 2 * collector.k + 64:  # seldom enough to take linear time in all
         keep_best(collector)
 

@@ -100,7 +100,7 @@ cdef void shortlist(const Query* query, Collector* best) noexcept nogil:
             entry.key = entry.key if query.collector.by_value else fabs(entry.key)
             entry.key -= eps[index_at(shard, position)] if eps else 0
             if not entry.key < best.least and has(query.choice.allowed, position):
-                best.keep(best, &entry)
+                best.keep(best, &entry, 1)
     best.settle(best)
 
 

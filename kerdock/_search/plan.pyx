@@ -40,6 +40,7 @@ cdef double SURE_GAIN = 0.9  # a cost that has been counted is accepted up to th
 cdef double LIKELY_GAIN = 0.6  # one that is only forecast, up to this
 
 cdef double LOOK_RATIO = 1.5  # from one look's table rows to the next, at least
+cdef double WORTH_KEEPING = 48  # table rows; keeping their sums costs as much as about ten more
 cdef int LONGEST_LEAP = 3  # forecasts from a noisy look are gloomy
 cdef double NOISE_LIFT = 1.5  # the deviations by which noise has lifted a typical candidate
 cdef double BULK = 1 / 8.0  # more candidates than this share of the rows are not there by noise
@@ -199,6 +200,7 @@ cdef void fix_looks(Query* query) noexcept nogil:
     cdef const Index* index = query.index
     cdef Looks* looks = &query.looks
     cdef double first = forecast(query), stake = STAKE * index.costs.dense
+    cdef bint guessed = not first or (query.collector.k and not index.design.first_look)
     if not first:
         first, stake = most_rows(index), GLANCE * index.costs.dense
     elif query.collector.k and index.design.first_look:
@@ -207,6 +209,7 @@ cdef void fix_looks(Query* query) noexcept nogil:
     first = max(<double>MIN_ROWS, min(first, most_rows(index)))
     cdef double height = log(max(most_rows(index) / first, 1.0))
     cdef int look
+    looks.keep_first = guessed and first >= WORTH_KEEPING
     looks.cosine = cosine_at_cut(query)
     looks.count, looks.current = min(<int>LOOKS, 1 + <int>(height / log(LOOK_RATIO))), 0
     for look in range(looks.count):
@@ -249,9 +252,10 @@ cdef int next_look(Query* query, float cut, double candidates, double survivors)
     cdef const Costs* costs = &query.index.costs
     cdef const Looks* looks = &query.looks
     cdef double best = candidates * costs.candidate, cost
+    cdef double kept = looks.rows[0] if looks.keep_first else 0
     cdef int choice = looks.current, look
     for look in range(looks.current + 1, looks.count):
-        cost = look_cost(query, looks.rows[look])
+        cost = look_cost(query, looks.rows[look] - kept)
         if cost >= best:
             break
         cost += candidates_after(query, cut, looks.rows[look]) * costs.candidate
@@ -263,7 +267,7 @@ cdef int next_look(Query* query, float cut, double candidates, double survivors)
         return min(choice, looks.current + LONGEST_LEAP)
     # A k-th value may still be far too low, only because a large entry has not shown up yet.
     look = min(looks.current + 2, looks.count - 1)
-    cost = query.stats.spent + look_cost(query, looks.rows[look])
+    cost = query.stats.spent + look_cost(query, looks.rows[look] - kept)
     if query.collector.k and look > looks.current and cost < STAKE * costs.dense:
         return look
     query.stats.fell_back = best >= costs.dense

@@ -23,7 +23,7 @@ cdef double quantile(double tails) noexcept nogil:
 
 
 cdef void start_pursuit(Pursuit* pursuit) noexcept nogil:
-    pursuit.picked = pursuit.steps = pursuit.steps_subtracted = 0
+    pursuit.picked = pursuit.summed = pursuit.steps = pursuit.steps_subtracted = 0
     pursuit.gain = pursuit.variance = pursuit.rounding_variance = 0
     pursuit.residual_norm = 1
 
@@ -58,7 +58,7 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
                int64_t wanted) noexcept nogil:
     """Pick about `wanted` of the residual's largest coefficients in the next basis.
 
-    Rows already picked from that basis get better weights for free, and are never picked twice.
+    No row is picked twice, but those that have not been summed get better weights for free.
 
     With padding, the residual stays among the n true coordinates, whose padding stays zero. Error
     in the others is harmless, so no table row is spent on it, at the price of rotating at every step.
@@ -78,7 +78,8 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
     for i in range(pursuit.picked):
         w = pursuit.rows[i] - basis * d
         if 0 <= w < d:
-            pursuit.weights[i] = weight_for(pursuit.weights[i] + spectrum[w] * per_unit)
+            if i >= pursuit.summed:
+                pursuit.weights[i] = weight_for(pursuit.weights[i] + spectrum[w] * per_unit)
             spectrum[w] = 0
 
     # Rotated coefficients are nearly normal, so a cut finds the largest without a selection.

@@ -89,6 +89,8 @@ cdef Need prepare_look(Query* query, int first, int last) noexcept nogil:
     """The pursuit also goes through looks that are skipped, or its picks would depend on the plan."""
     cdef Looks* looks = &query.looks
     cdef int number, p
+    for p in range(query.target.count if first == 1 and looks.keep_first else 0):
+        query.pursuits[p].summed = query.pursuits[p].picked
     for number in range(first, last + 1):
         for p in range(query.target.count):
             pursue(&query.pursuits[p], query.index.design, &query.target.parts[p], looks.rows[number],

@@ -4,6 +4,7 @@ A product has the same bits whichever rows, queries and threads it is computed w
 """
 
 from libc.math cimport INFINITY, fabs, hypot, sqrt
+from libc.stdint cimport uint64_t
 
 from kerdock._core cimport Entry
 from kerdock._machine.loops cimport FLOAT32, Kind, loops
@@ -14,6 +15,7 @@ from kerdock._search.types cimport CHUNK, OVERFLOW, Index, Shard, has, index_at,
 
 cdef enum:
     RUN = 32  # rows in one call of the dot product
+    OFFERED = 128  # entries shown to the collector at once
     TASK_BYTES = 32 * 1024
 
 # The crew's first `count` positions, times some vectors.
@@ -69,36 +71,44 @@ cdef int add_vectors(const void** xs, const Query* query) noexcept nogil:
 
 
 cdef void offer(Query* query, const double* products, int64_t count) noexcept nogil:
-    """Add the bias to the products of the crew's positions, round them, and show the allowed."""
+    """Add the bias to the products of the crew's positions, round them, and show the allowed.
+
+    No branch depends on a value: when many entries are hits, it would be mispredicted.
+    """
     cdef const Index* index = query.index
-    cdef const Shard* shard = index.shards
     cdef const int64_t* positions = query.crew.positions
+    cdef const uint64_t* allowed = query.choice.allowed
     cdef Collector* collector = &query.collector
     cdef bint wide = index.wide_values, two_parts = query.x.parts == 2, by_value = collector.by_value
-    cdef double scale = query.x.scale, real, imaginary = 0, size, key
-    cdef int64_t position, i
-    cdef Entry entry
-    for i in range(count):
-        position = positions[i]
-        if not 0 <= position - shard.start < shard.m:
-            shard = shard_at(index, position)
-        real = products[i] * scale + (shard.bias[0][position - shard.start] if shard.bias[0] else 0.0)
-        real = real if wide else <float>real
-        size = fabs(real)
-        if two_parts:
-            imaginary = products[count + i] * scale
-            imaginary += shard.bias[1][position - shard.start] if shard.bias[1] else 0.0
-            imaginary = imaginary if wide else <float>imaginary
-            size = hypot(real, imaginary) if wide else <float>sqrt(real**2 + imaginary**2)
-        key = real if by_value else size
-        if (key < collector.least and size < INFINITY) or not has(query.choice.allowed, position):
-            continue
-        if size < INFINITY:
-            entry = Entry(key, real, imaginary, index_at(shard, position))
-            collector.keep(collector, &entry)
-        else:
-            query.status = OVERFLOW
+    cdef bint overflow = False, wanted
+    cdef double scale = query.x.scale, least, real, imaginary = 0, size
+    cdef int64_t first = 0, kept, position, row, i
+    cdef Shard shard = index.shards[0]
+    cdef Entry entries[OFFERED]
+    while first < count:
+        kept, least = 0, collector.least
+        for i in range(first, min(count, first + OFFERED)):
+            position = positions[i]
+            if not 0 <= position - shard.start < shard.m:
+                shard = shard_at(index, position)[0]
+            row = position - shard.start
+            real = products[i] * scale + (shard.bias[0][row] if shard.bias[0] else 0.0)
+            real = real if wide else <float>real
+            size = fabs(real)
+            if two_parts:
+                imaginary = products[count + i] * scale + (shard.bias[1][row] if shard.bias[1] else 0.0)
+                imaginary = imaginary if wide else <float>imaginary
+                size = hypot(real, imaginary) if wide else <float>sqrt(real**2 + imaginary**2)
+            entries[kept].key, entries[kept].index = real if by_value else size, index_at(&shard, position)
+            entries[kept].value, entries[kept].imaginary = real, imaginary
+            wanted = has(allowed, position)
+            overflow |= wanted & (not size < INFINITY)
+            kept += wanted & ((real if by_value else size) >= least)
+        collector.keep(collector, entries, kept)
+        first += OFFERED
     query.stats.matrix_rows += count
+    if overflow:
+        query.status = OVERFLOW
 
 
 cdef void fetch(const Index* index, Crew* crew, int64_t count) noexcept nogil:

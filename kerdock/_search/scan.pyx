@@ -31,8 +31,8 @@ cdef struct Addition:
 
 # Weights
 
-cdef inline Picks picks_of(const Pursuit* pursuit) noexcept nogil:
-    return Picks(pursuit.rows, pursuit.weights, pursuit.picked)
+cdef inline Picks picks_from(const Pursuit* pursuit, int64_t first) noexcept nogil:
+    return Picks(pursuit.rows + first, pursuit.weights + first, pursuit.picked - first)
 
 
 cdef double code_shift(const Design* design, const Picks* picks) noexcept nogil:
@@ -102,7 +102,7 @@ cdef void weigh(Query* query, double share) noexcept nogil:
     cdef int p
     for p in range(query.target.count):
         pursuit, terms = &query.pursuits[p], &scan.terms[p]
-        picks = picks_of(pursuit)
+        picks = picks_from(pursuit, 0)
         low_variance, low_error = weigh_directions(query, p)
         margin = margin_of_look(query, share, pursuit.variance,
                                 pursuit.rounding_variance + low_variance, query.target.parts[p].norm)
@@ -160,20 +160,28 @@ cdef const double* thresholds_in(const Tile* tile, const double* eps, Lane* lane
     return lane.eps
 
 
+cdef const float* sums_in(const Tile* tile, const Query* query, int p, Lane* lane) noexcept nogil:
+    """Of all of a part's picks."""
+    cdef const Pursuit* pursuit = &query.pursuits[p]
+    cdef Picks picks = picks_from(pursuit, pursuit.summed)
+    cdef float* first = query.scan.first_sums[p] + tile.shard.start + tile.offset
+    cdef float* total = first if query.looks.keep_first and not query.looks.current else &lane.sum[p][0]
+    cdef int64_t i
+    sum_rows(total, tile, query.index.design.table_kind, tile.shard.table, tile.shard.table_stride, &picks)
+    for i in range(tile.width if pursuit.summed else 0):
+        total[i] += first[i]
+    return total
+
+
 cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane) noexcept nogil:
-    cdef const Shard* shard = tile.shard
     cdef const Bounds* whole = &query.scan.bounds
-    cdef int64_t block = (shard.start + tile.offset) // BLOCK
+    cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block)
     cdef Terms terms[2]
-    cdef Picks picks
     cdef int p
     for p in range(query.target.count):
-        picks = picks_of(&query.pursuits[p])
-        sum_rows(lane.sum[p], tile, query.index.design.table_kind, shard.table, shard.table_stride,
-                 &picks)
         terms[p] = terms_in(tile, query, p, lane)
-        terms[p].sum = lane.sum[p]
+        terms[p].sum = sums_in(tile, query, p, lane)
     loops.bound(&bounds, terms, query.target.count, not query.collector.by_value,
                 thresholds_in(tile, query.collector.eps, lane), 0, tile.width)
 
@@ -229,7 +237,7 @@ cdef void look(Query** queries, int count) noexcept nogil:
     cdef int q, p
     for q in range(count):
         for p in range(queries[q].target.count):
-            picks = picks_of(&queries[q].pursuits[p])
+            picks = picks_from(&queries[q].pursuits[p], queries[q].pursuits[p].summed)
             cost += fetch(queries[q], CODES, &picks) + queries[q].index.costs.look
     each_tile(queries[0], look_task, &group, cost)
 

@@ -48,6 +48,7 @@ cdef struct Pursuit:
     int64_t* rows
     float* weights
     int64_t picked, steps, steps_subtracted
+    int64_t summed  # the first so many have been summed for good, and their weights are fixed
     float* subtracted  # the weights that the residual has caught up with
     float* residual
     double residual_norm
@@ -60,6 +61,7 @@ cdef struct Pursuit:
 # the miss rate can be divided among them.
 cdef struct Looks:
     int count, current
+    bint keep_first  # its sums, so that a later look need only add to them
     int64_t rows[LOOKS]
     double cosine  # expected between the target and the rows at the cut
 
@@ -72,7 +74,8 @@ cdef struct Scan:
     double noise  # the standard deviation of a typical row's estimate
     double sigmas  # its margin, in those
     Bounds bounds
-    float* estimates[2]  # by position; only for those who want more than bounds
+    float* first_sums[2]  # by position, if the looks keep them
+    float* estimates[2]  # by position, for those who want more than bounds
 
 # The same for the rows of the screen.
 cdef struct Screen:
@@ -103,7 +106,8 @@ cdef struct Collector:
     int64_t k  # the entries that it must see before `cut` says anything
     const double* eps  # a threshold for each index, or NULL
     bint by_value, wide
-    void (*keep)(Collector* collector, const Entry* entry) noexcept nogil
+    bint shuffled  # the hits are not in the order of their indices
+    void (*keep)(Collector* collector, const Entry* entries, int64_t count) noexcept nogil
     void (*settle)(Collector* collector) noexcept nogil  # brings `cut` up to date
     void (*finish)(Collector* collector) noexcept nogil  # puts `hits` in the answer's order
 
