@@ -32,25 +32,36 @@ static atomic_uint generation;
 /* The steps of one query follow each other within this time; waking up takes about as long. */
 static const double SPIN_SECONDS = 250e-6;
 
-double kd_now(void) {
+static double seconds_on(clockid_t clock) {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(clock, &now);
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
+double kd_now(void) { return seconds_on(CLOCK_MONOTONIC); }
+
 static const double WATCH_SECONDS = 0.1;
 
+/* A query of ten microseconds asks a dozen times, and Linux has a clock that is cheaper to read. */
+static double roughly_now(void) {
+#ifdef CLOCK_MONOTONIC_COARSE
+    return seconds_on(CLOCK_MONOTONIC_COARSE);
+#else
+    return kd_now();
+#endif
+}
+
 void kd_start_watch(kd_watch *watch, int (*ask)(void)) {
-    *watch = (kd_watch){ask, pthread_self(), kd_now() + WATCH_SECONDS, 0};
+    *watch = (kd_watch){ask, pthread_self(), roughly_now() + WATCH_SECONDS, 0};
 }
 
 int kd_stopped(kd_watch *watch) {
     if (!watch) return 0;
     if (__atomic_load_n(&watch->stopped, __ATOMIC_RELAXED)) return 1;
-    if (!pthread_equal(watch->thread, pthread_self()) || kd_now() < watch->next) return 0;
+    if (!pthread_equal(watch->thread, pthread_self()) || roughly_now() < watch->next) return 0;
     const int stop = watch->ask();
     __atomic_store_n(&watch->stopped, stop, __ATOMIC_RELAXED);
-    watch->next = kd_now() + WATCH_SECONDS;
+    watch->next = roughly_now() + WATCH_SECONDS;
     return stop;
 }
 

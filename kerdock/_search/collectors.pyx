@@ -5,7 +5,6 @@ A search is the same for both. It shows entries to a collector, and asks it for 
 
 from libc.float cimport FLT_MIN
 from libc.math cimport INFINITY, isfinite
-from libc.string cimport memcpy
 
 from kerdock._core cimport Entry, select, sort
 from kerdock._machine.loops cimport loops
@@ -63,16 +62,19 @@ cdef Status start_threshold(Collector* collector, const double* eps, int64_t cou
 # The k largest
 
 cdef void keep_best(Collector* collector) noexcept nogil:
-    if collector.count >= collector.k > 0:
+    cdef bint changed = collector.count > collector.k or collector.cut == -INFINITY
+    if changed and collector.count >= collector.k:
         select(collector.hits, collector.count, collector.k - 1)
         collector.count = collector.k
         collector.cut = collector.least = collector.typical = collector.hits[collector.k - 1].key
 
 
 cdef void keep_for_now(Collector* collector, const Entry* entries, int64_t count) noexcept nogil:
-    memcpy(collector.hits + collector.count, entries, count * sizeof(Entry))
+    cdef int64_t i
+    for i in range(count):
+        collector.hits[collector.count + i] = entries[i]
     collector.count += count
-    if collector.count > 2 * collector.k + 64:  # seldom enough to take linear time in all
+    if collector.count > 4 * collector.k + 64:  # seldom enough to take linear time in all
         keep_best(collector)
 
 

@@ -66,12 +66,13 @@ cdef void estimate_all(Query* query) noexcept nogil:
     turn_into_estimates(query)
 
 
-cdef inline double entry_at(const Query* query, const Shard* shard, int p,
-                            int64_t position) noexcept nogil:
-    cdef double unit = query.index.unit if query.index.max_norm else 0  # no row has a zero radius
-    return query.scan.estimates[p][position] * unit * query.target.norm + (
-        shard.bias[p][position - shard.start] if shard.bias[p] else 0.0
-    )
+cdef inline double unit_of_estimates(const Query* query) noexcept nogil:
+    """Radii are never quite zero, so a matrix of zeros needs this to say so."""
+    return query.index.unit * query.target.norm if query.index.max_norm else 0
+
+
+cdef inline double with_bias(double product, const Shard* shard, int p, int64_t position) noexcept nogil:
+    return product + (shard.bias[p][position - shard.start] if shard.bias[p] else 0.0)
 
 
 cdef void write_estimates(const Query* query, double* out) noexcept nogil:
@@ -82,24 +83,29 @@ cdef void write_estimates(const Query* query, double* out) noexcept nogil:
         shard = &query.index.shards[s]
         for position in range(shard.start, shard.start + shard.m):
             for p in range(parts if has(query.index.live, position) else 0):
-                out[parts * index_at(shard, position) + p] = entry_at(query, shard, p, position)
+                out[parts * index_at(shard, position) + p] = with_bias(
+                    query.scan.estimates[p][position] * unit_of_estimates(query), shard, p, position
+                )
 
 
 cdef void shortlist(const Query* query, Collector* best) noexcept nogil:
-    """Show it every allowed row's estimate, by position."""
+    """Show it the estimate of every allowed row that can still be among the best, by position."""
     cdef const double* eps = query.collector.eps
-    cdef const Shard* shard
+    cdef const float* real = query.scan.estimates[0]
+    cdef bint two_parts = query.target.count == 2, by_value = query.collector.by_value
+    cdef double unit = unit_of_estimates(query), key
     cdef int64_t s, position
+    cdef Shard shard
     cdef Entry entry
     for s in range(query.index.shard_count):
-        shard = &query.index.shards[s]
+        shard = query.index.shards[s]
         for position in range(shard.start, shard.start + shard.m):
-            entry.key, entry.index = entry_at(query, shard, 0, position), position
-            if query.target.count == 2:
-                entry.key = hypot(entry.key, entry_at(query, shard, 1, position))
-            entry.key = entry.key if query.collector.by_value else fabs(entry.key)
-            entry.key -= eps[index_at(shard, position)] if eps else 0
-            if not entry.key < best.least and has(query.choice.allowed, position):
+            key = with_bias(real[position] * unit, &shard, 0, position)
+            if two_parts:
+                key = hypot(key, with_bias(query.scan.estimates[1][position] * unit, &shard, 1, position))
+            key = (key if by_value else fabs(key)) - (eps[index_at(&shard, position)] if eps else 0.0)
+            if not key < best.least and has(query.choice.allowed, position):
+                entry = Entry(key, 0, 0, position)
                 best.keep(best, &entry, 1)
     best.settle(best)
 

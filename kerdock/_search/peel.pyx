@@ -19,7 +19,7 @@ from kerdock._search.choice cimport close_row
 from kerdock._search.pursuit cimport quantile
 from kerdock._search.rows cimport compute
 from kerdock._search.scan cimport BITS, add_picks
-from kerdock._search.state cimport Part, Peeling, Pursuit
+from kerdock._search.state cimport Part, Peeling, Pursuit, Round
 from kerdock._search.target cimport BIT_TABLE, TABLE, aim_at_remainder, aim_at_x, in_range
 from kerdock._search.types cimport CHUNK, Index, Shard, dot_rounding, grain, has, index_at, row_at
 
@@ -97,26 +97,26 @@ cdef void certify(Query* query) noexcept nogil:
 
 # Subtraction
 
-cdef void form_remainder(Query* query, int p) noexcept nogil:
-    """One part's vector for x less the peeled rows.
-
-    A complex row is conjugated as it is taken, and each part of its coefficient then also
-    reaches the other part's vector, turned by i.
-    """
-    cdef const Index* index = query.index
+cdef void start_remainder(Query* query, int p) noexcept nogil:
     cdef double* remainder = query.peeling.remainder[p]
-    cdef const double* other = query.peeling.taken[1 - p]
-    cdef double sign = -1 if p else 1
-    cdef int64_t n = index.design.n, i
+    cdef int64_t n = query.index.design.n
     memset(remainder, 0, n * sizeof(double))
-    if index.wide_dots:
+    if query.index.wide_dots:
         loops.add_row(remainder, FLOAT64, <const char*>query.x.f64[p], n, 1 / query.x.norm)
     else:
         loops.add_row(remainder, FLOAT32, <const char*>query.x.f32[p], n, query.x.scale / query.x.norm)
-    loops.add_row(remainder, FLOAT64, <const char*>query.peeling.taken[p], n, -1)
-    for i in range(n // 2 if index.design.is_complex else 0):
-        remainder[2 * i] -= sign * other[2 * i + 1]
-        remainder[2 * i + 1] += sign * other[2 * i]
+
+
+cdef void fold_parts(double* first, double* second, int64_t n) noexcept nogil:
+    """For complex rows, the first part's vector is x's conjugate, and the second is i times that.
+
+    Here `second` holds only minus the rows times their imaginary coefficients, which belongs in
+    the first, turned by -i.
+    """
+    cdef int64_t i
+    for i in range(0, n, 2):
+        first[i], first[i + 1] = first[i] + second[i + 1], first[i + 1] - second[i]
+        second[i], second[i + 1] = -first[i + 1], first[i]
 
 
 cdef void subtract(Query* query) noexcept nogil:
@@ -128,14 +128,16 @@ cdef void subtract(Query* query) noexcept nogil:
     cdef int64_t n = index.design.n, i
     cdef int p
     for p in range(0 if query.target.peeled else query.x.parts):
-        memset(peeling.taken[p], 0, n * sizeof(double))
+        start_remainder(query, p)
+    if index.design.is_complex:
+        memset(peeling.remainder[1], 0, n * sizeof(double))
     for i in range(query.target.peeled, peeling.known_count):
         entry = &peeling.known[i]
         for p in range(query.x.parts):
-            loops.add_row(peeling.taken[p], shard.kind, row_at(shard, shard.rows, entry.index), n,
-                          coefficient(query, entry.imaginary if p else entry.value) / index.row_norm)
-    for p in range(query.x.parts):
-        form_remainder(query, p)
+            loops.add_row(peeling.remainder[p], shard.kind, row_at(shard, shard.rows, entry.index), n,
+                          -coefficient(query, entry.imaginary if p else entry.value) / index.row_norm)
+    if index.design.is_complex:
+        fold_parts(peeling.remainder[0], peeling.remainder[1], n)
     query.target.peeled = peeling.known_count
     aim_at_remainder(&query.target, index, peeling.remainder, query.x.norm, BIT_TABLE)
     cdef double found = sqrt(peeling.found_energy)
@@ -202,14 +204,14 @@ cdef bint completes(Query* query, const Entry* candidates, int64_t count,
     return query.stats.certified
 
 
-cdef void compute_elected(Query* query, double votes, double all_found) noexcept nogil:
+cdef void compute_elected(Query* query, const Round* current, double all_found) noexcept nogil:
     """The rows that stand out; then doubtful ones, one by one, while energy is missing."""
     cdef Entry* candidates = query.peeling.candidates
     cdef const float* strength = strengths(query)
     cdef double lift = ceiling(query), sure_cut = strength_of_noise(query, SURE_ALARMS)
     cdef int64_t sure = 0, i, count = loops.collect(
         query.pursuits[0].found, strength, query.index.shards.m,
-        strength_of_noise(query, SURE_ALARMS + plan.doubtful_rows(query, votes)), True,
+        strength_of_noise(query, SURE_ALARMS + plan.doubtful_rows(query, current)), True,
     )
     for i in range(count):
         candidates[i].index = query.pursuits[0].found[i]
@@ -228,17 +230,16 @@ cdef bint peel_round(Query* query) noexcept nogil:
     """Double the votes on one target for as long as that pays; False if they explain too little."""
     cdef Peeling* peeling = &query.peeling
     cdef double energy = (query.target.norm / query.x.norm) ** 2, found = peeling.found_energy
-    cdef double votes = plan.first_votes(query), spent = query.stats.spent, left = 1
+    cdef Round current = plan.start_round(query)
+    cdef double left = 1
     cdef int p
     peeling.voted[0] = peeling.voted[1] = 0
-    while votes and not query.stats.certified and not stopped(query.crew.watch):
+    while current.votes and not stopped(query.crew.watch):
         for p in range(query.x.parts):
-            cast_votes(query, p, votes)
-        compute_elected(query, votes, found + (1 - 1e-3) * energy)
+            cast_votes(query, p, current.votes)
+        compute_elected(query, &current, found + (1 - 1e-3) * energy)
         left = 1 - (peeling.found_energy - found) / energy
-        votes = 0 if query.stats.certified else plan.next_votes(
-            query, votes, left, query.stats.spent - spent
-        )
+        current.votes = 0 if query.stats.certified else plan.next_votes(query, &current, left)
     return plan.progressed(left)
 
 

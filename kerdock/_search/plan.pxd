@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t
 
-from kerdock._search.state cimport Query
+from kerdock._search.state cimport Query, Round
 from kerdock._search.types cimport Index
 
 cdef enum:
@@ -16,7 +16,7 @@ cdef int64_t seed_count(const Query* query) noexcept nogil
 cdef bint worth_a_trial(const Query* query, double candidates) noexcept nogil
 cdef int next_look(Query* query, float cut, double candidates, double survivors) noexcept nogil
 cdef bint may_peel(const Query* query) noexcept nogil
-cdef double first_votes(const Query* query) noexcept nogil
-cdef double next_votes(const Query* query, double votes, double left, double spent) noexcept nogil
-cdef double doubtful_rows(const Query* query, double votes) noexcept nogil
+cdef Round start_round(const Query* query) noexcept nogil
+cdef double next_votes(const Query* query, const Round* current, double left) noexcept nogil
+cdef double doubtful_rows(const Query* query, const Round* current) noexcept nogil
 cdef bint progressed(double left) noexcept nogil

@@ -256,7 +256,7 @@ cdef int next_look(Query* query, float cut, double candidates, double survivors)
     cdef int choice = looks.current, look
     for look in range(looks.current + 1, looks.count):
         cost = look_cost(query, looks.rows[look] - kept)
-        if cost >= best:
+        if cost >= min(best, query.dense_cost - survivors * costs.matrix_row):
             break
         cost += candidates_after(query, cut, looks.rows[look]) * costs.candidate
         if cost < best:
@@ -284,17 +284,6 @@ cdef bint progressed(double left) noexcept nogil:
     return left < PROGRESS
 
 
-cdef double least_energy(const Query* query) noexcept nogil:
-    """Of an entry that matters; 0 if that is unknown."""
-    return (max(wanted_product(query), 0.0) / (query.index.row_norm * query.target.norm)) ** 2
-
-
-cdef double most_entries(const Query* query) noexcept nogil:
-    if query.collector.typical == -INFINITY:
-        return query.collector.k
-    return 1 / max(least_energy(query), 1e-30)
-
-
 cdef inline double vote_cost(const Query* query) noexcept nogil:
     return query.x.parts * query.index.costs.bit_row
 
@@ -304,32 +293,31 @@ cdef double most_votes(const Query* query) noexcept nogil:
     return min(MOST_VOTES * index.design.d, ROUND_SHARE * index.costs.dense / vote_cost(query))
 
 
-cdef double first_votes(const Query* query) noexcept nogil:
-    cdef double entries = max(FEWEST_ENTRIES, min(most_entries(query), MOST_ENTRIES))
-    return min(most_votes(query), VOTES * entries)
+cdef Round start_round(const Query* query) noexcept nogil:
+    cdef double least = (max(wanted_product(query), 0.0) / (query.index.row_norm * query.target.norm)) ** 2
+    cdef double entries = query.collector.k if query.collector.typical == -INFINITY else 1 / max(least, 1e-30)
+    cdef double votes = min(most_votes(query), VOTES * max(FEWEST_ENTRIES, min(entries, MOST_ENTRIES)))
+    return Round(votes, least, entries, query.stats.spent)
 
 
-cdef double doubtful_rows(const Query* query, double votes) noexcept nogil:
+cdef double doubtful_rows(const Query* query, const Round* current) noexcept nogil:
     """They are worth trying only if that may finish the answer."""
-    cdef double cost = DOUBTFUL_SHARE * votes * vote_cost(query)
-    return cost / query.index.costs.matrix_row if votes > most_entries(query) else 0
+    cdef double cost = DOUBTFUL_SHARE * current.votes * vote_cost(query)
+    return cost / query.index.costs.matrix_row if current.votes > current.most_entries else 0
 
 
-cdef double next_votes(const Query* query, double votes, double left, double spent) noexcept nogil:
-    """Twice the votes on the same target, or 0 to end the round.
-
-    The rows computed so far have `left` this energy, and the round has `spent` this much.
-    """
+cdef double next_votes(const Query* query, const Round* current, double left) noexcept nogil:
+    """Twice the votes on the same target, of whose energy this much is `left`; or 0 to stop."""
     cdef const Costs* costs = &query.index.costs
-    cdef double more = min(2 * votes, most_votes(query)), wanted = least_energy(query), rows
-    cdef double cost = (more - votes) * vote_cost(query)
-    if more == votes or wanted * votes > AMPLE_VOTES:
+    cdef double more = min(2 * current.votes, most_votes(query)), rows
+    cdef double cost = (more - current.votes) * vote_cost(query)
+    if more == current.votes or current.least_energy * current.votes > AMPLE_VOTES:
         return 0
     if progressed(left):  # subtract, unless more votes cost less and would show what is missing
         if cost > (query.peeling.known_count - query.target.peeled) * costs.matrix_row:
             return 0
-        return more if more * min(left, MISSING_ENTRIES / most_entries(query)) >= VOTES else 0
-    if spent + cost > STAKE / 2 * costs.dense:
+        return more if more * min(left, MISSING_ENTRIES / current.most_entries) >= VOTES else 0
+    if query.stats.spent - current.spent + cost > STAKE / 2 * costs.dense:
         return 0
-    rows = forecast(query) if wanted else 0
+    rows = forecast(query) if current.least_energy else 0
     return 0 if rows and query.x.parts * rows * costs.table_row < cost else more

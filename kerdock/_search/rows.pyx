@@ -57,7 +57,7 @@ cdef void multiply_task(void* context, int64_t task, int worker) noexcept nogil:
 cdef bint multiply(Job* job) noexcept nogil:
     """False if it was interrupted."""
     cdef double cost = job.index.costs.matrix_row
-    job.per_task = 4 * (1 + <int64_t>(<double>TASK_BYTES / (4 * cost))) * (8 if job.in_order else 1)
+    job.per_task = 4 * (1 + <int64_t>(<double>TASK_BYTES / (4 * cost))) * (16 if job.in_order else 1)
     parallel(multiply_task, job, (job.count + job.per_task - 1) // job.per_task,
              threads_for(job.crew, job.count * cost), job.crew.watch)
     return not stopped(job.crew.watch)

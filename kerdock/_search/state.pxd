@@ -116,12 +116,18 @@ cdef struct Peeling:
     Entry* known  # every row computed so far: its position, and its product without the bias
     int64_t known_count, counted
     double found_energy  # of the first `counted`
-    double* taken[2]  # the sum of the peeled rows, times each part of their coefficients
     double* remainder[2]
     float* votes[2]
     float* strengths
     int64_t voted[2]
     Entry* candidates
+
+# What the plan knows as a round of peeling starts.
+cdef struct Round:
+    double votes
+    double least_energy  # of an entry that matters, as a share of the target's; 0 if unknown
+    double most_entries
+    double spent
 
 # Median of means.
 cdef struct Sampling:

@@ -76,24 +76,24 @@ cdef double aim_part(Part* part, const Design* design, Kind kind, const void* ve
     cdef bint rotates = design.bases.rotation and (reader == BIT_TABLE or design.n == design.d)
     cdef bint splits = design.rank and reader == TABLE
     cdef int64_t n = design.n, j
+    cdef float* plain = part.plain if reader == TABLE else part.rotated  # only the screen needs both
     cdef double scale = 1, length, rest
     part.plain_unit = design.d if rotates else 1
     if modest and not splits:
         rest = length = sqrt(inner_f32(<const float*>vector, <const float*>vector, n))
-        loops.scale_f32(part.plain, <const float*>vector, n,
-                        1 / (part.plain_unit * rest) if rest else 0)
+        loops.scale_f32(plain, <const float*>vector, n, 1 / (part.plain_unit * rest) if rest else 0)
     else:
         scale = normalise(part.wide, kind, <const char*>vector, n)
         length = sqrt(inner_f64(part.wide, part.wide, n))
         rest = split(design, part.wide, part.coefficients) if splits else length
-        loops.narrow(part.plain, part.wide, n, 1 / (part.plain_unit * rest) if rest else 0)
+        loops.narrow(plain, part.wide, n, 1 / (part.plain_unit * rest) if rest else 0)
         for j in range(design.rank if length and splits else 0):
             part.coefficients[j] /= length
     part.norm = rest / length if rest else 0
     part.vector = part.rotated if rotates else part.plain
-    memset(part.plain + n, 0, (design.d - n) * sizeof(float))
+    memset(plain + n, 0, (design.d - n) * sizeof(float))
     if rotates:
-        rotate(&design.bases, part.rotated, part.plain)
+        rotate(&design.bases, part.rotated, plain)
     return scale * length
 
 

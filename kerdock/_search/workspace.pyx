@@ -58,7 +58,6 @@ cdef void lay_out_peeling(Peeling* peeling, const Index* index, Arena* arena) no
     peeling.strengths = <float*>take(arena, 4 * index.positions)
     for p in range(2):
         peeling.votes[p] = <float*>take(arena, 4 * index.positions)
-        peeling.taken[p] = <double*>take(arena, 8 * index.design.n)
         peeling.remainder[p] = <double*>take(arena, 8 * index.design.n)
 
 
