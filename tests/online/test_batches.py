@@ -70,7 +70,7 @@ def warnings_of(call):
     [
         lambda sketch: [sketch.apply(x, 0.05) for x in NOISE],
         lambda sketch: [sketch.apply(x.tolist(), 0.05) for x in NOISE[:50]],
-        lambda sketch: [sketch.topk(NOISE[:40], 1500) for _ in range(2)],
+        lambda sketch: [sketch.apply(NOISE[:40], 0.05) for _ in range(2)],
     ],
 )
 def test_one_warning_at_the_callers_line_when_most_queries_fall_back(ask):
