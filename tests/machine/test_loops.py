@@ -3,6 +3,9 @@
 import os
 import subprocess
 import sys
+import sysconfig
+from pathlib import Path
+from shlex import split
 
 import numpy as np
 import oracle
@@ -34,6 +37,26 @@ def plainly(function, *arguments, **options):
         return function(*arguments, **options)
     finally:
         loops.use(before)
+
+
+COMPARING = """
+import ctypes, sys
+ctypes.CDLL(sys.argv[1], ctypes.RTLD_GLOBAL)
+sys.exit(ctypes.CDLL(sys.argv[2]).main())
+"""
+
+
+@pytest.mark.skipif(len(loops.available()) < 2, reason="there are only the plain loops")
+def test_every_loop_by_itself(tmp_path):
+    """tools/compare_loops.c, on the loops as they were compiled for the package."""
+    root, library = Path(__file__).parents[2], tmp_path / "compare.so"
+    command = [*split(sysconfig.get_config_var("LDSHARED")), "-fPIC", "-O1", "-o", library]
+    sources = [f"-I{root}/kerdock/_machine/simd", root / "tools/compare_loops.c", "-lm"]
+    subprocess.run([*command, *sources], check=True)
+    command = [sys.executable, "-c", COMPARING, loops.__file__, library]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("agree with plain") == len(loops.available()) - 1
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
