@@ -10,5 +10,7 @@ cdef int64_t list_reaching(const Bounds* bounds, const Index* index, float cut, 
 cdef double count_reaching(const Bounds* bounds, const Index* index, float cut) noexcept nogil
 cdef int64_t sample_reaching(const Bounds* bounds, const Index* index, float cut, double share,
                              int64_t* positions) noexcept nogil
+cdef float floor_of_largest(const float* values, int64_t size, int64_t count,
+                            double step) noexcept nogil
 cdef float floor_of_best(const Bounds* bounds, const Index* index, int64_t count,
                          double step) noexcept nogil

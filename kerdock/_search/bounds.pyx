@@ -34,15 +34,11 @@ cdef int64_t list_reaching(const Bounds* bounds, const Index* index, float cut, 
     return count
 
 
-cdef double count_peaks(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
-    return loops.count(bounds.peaks, index.positions // BLOCK, cut)
-
-
 cdef double count_reaching(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
     """By a sample, which grows while the peaks show that it has missed where the rows are."""
     cdef int64_t runs = run_count(index), count = 0, seen = 0, first, run
     cdef int64_t stride = max(min(runs, 3), runs // COUNTED_RUNS)
-    cdef double least = count_peaks(bounds, index, cut)
+    cdef double least = loops.count(bounds.peaks, index.positions // BLOCK, cut)
     for first in range(stride):
         run = first
         while run < runs:
@@ -68,17 +64,24 @@ cdef int64_t sample_reaching(const Bounds* bounds, const Index* index, float cut
     return count
 
 
-ctypedef double (*Counter)(const Bounds*, const Index*, float) noexcept nogil
+# Numbers to be counted: so many plain `values`, or else the bounds of an index's open rows.
+cdef struct Numbers:
+    const float* values
+    int64_t size
+    const Bounds* bounds
+    const Index* index
 
 
-cdef float bisect(Counter counter, const Bounds* bounds, const Index* index, int64_t count,
-                  float start, double step) noexcept nogil:
-    """A cut at which the counter gives from `count` to half as many again, ties permitting."""
+cdef float bisect(Numbers numbers, int64_t count, float start, double step) noexcept nogil:
+    """A cut that from `count` to half as many again of them reach, ties permitting."""
     cdef float low = -INFINITY, high = INFINITY, cut = start
     cdef double found
     cdef int _
     for _ in range(64):
-        found = counter(bounds, index, cut)
+        if numbers.values:
+            found = loops.count(numbers.values, numbers.size, cut)
+        else:
+            found = count_reaching(numbers.bounds, numbers.index, cut)
         if found < count:
             high = cut
         elif found > 1.5 * count:
@@ -96,15 +99,21 @@ cdef float bisect(Counter counter, const Bounds* bounds, const Index* index, int
     return low
 
 
+cdef float floor_of_largest(const float* values, int64_t size, int64_t count,
+                            double step) noexcept nogil:
+    """A cut that `count` or somewhat more of the values reach. They differ by something like `step`."""
+    return bisect(Numbers(values, size, NULL, NULL), count, 0, step)
+
+
 cdef float floor_of_best(const Bounds* bounds, const Index* index, int64_t count,
                          double step) noexcept nogil:
-    """A cut that somewhat more than `count` rows reach. Bounds differ by something like `step`.
+    """The same for the bounds of the open rows, but only roughly.
 
     The peaks alone nearly find it, unless the best rows lie side by side.
     """
     cdef float start = 0
     if 2 * count < index.positions // BLOCK:
-        start = max(bisect(count_peaks, bounds, index, count, 0, step), -1e30)
+        start = max(floor_of_largest(bounds.peaks, index.positions // BLOCK, count, step), -1e30)
         if count_reaching(bounds, index, start) < 4 * count:
             return start
-    return bisect(count_reaching, bounds, index, count, start, step / 4)
+    return bisect(Numbers(NULL, 0, bounds, index), count, start, step / 4)

@@ -7,7 +7,7 @@ from kerdock._machine.native cimport stopped
 from kerdock._search.bounds cimport bound_at, list_reaching, sample_reaching
 from kerdock._search.choice cimport close_row, list_open
 from kerdock._search.margins cimport per_unit
-from kerdock._search.rows cimport compute
+from kerdock._search.rows cimport compute, compute_entries
 from kerdock._search.screen cimport screen
 from kerdock._search.state cimport Crew
 
@@ -35,14 +35,12 @@ cdef int64_t drop_below(Entry* kept, const Entry* candidates, int64_t count,
 cdef void compute_best_first(Query* query, int64_t pending) noexcept nogil:
     """Compute the crew's candidates, the highest bounds first, until the cut is above the rest."""
     cdef Crew* crew = query.crew
-    cdef int64_t count = max(<int64_t>ROUND_ROWS, query.collector.k - query.collector.count), i
+    cdef int64_t count = max(<int64_t>ROUND_ROWS, query.collector.k - query.collector.count)
     pending = drop_below(crew.candidates, crew.candidates, pending, cut_of(query))
-    while pending:
+    while pending and not stopped(crew.watch):
         count = min(count, pending) if query.collector.k else pending  # a threshold stays put
         select(crew.candidates, pending, count)
-        for i in range(count):
-            crew.positions[i] = crew.candidates[i].index
-        compute(query, count)
+        compute_entries(query, crew.candidates, count)
         pending = drop_below(crew.candidates, crew.candidates + count, pending - count, cut_of(query))
         count = 2 * count if query.collector.count >= query.collector.k else count
 

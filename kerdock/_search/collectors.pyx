@@ -5,6 +5,7 @@ A search is the same for both. It shows entries to a collector, and asks it for 
 
 from libc.float cimport FLT_MIN
 from libc.math cimport INFINITY, isfinite
+from libc.stdint cimport int64_t
 
 from kerdock._core cimport Entry, select, sort
 from kerdock._machine.loops cimport loops

@@ -1,20 +1,21 @@
 """Estimates without margins: for `Sketch.estimate`, and for the paper's own streaming step."""
 
-from libc.math cimport fabs, hypot, rint
+from libc.float cimport FLT_MAX
+from libc.math cimport INFINITY, fabs, hypot, rint, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from kerdock._core cimport Entry, Samples, median_of_means, rotate
-from kerdock._machine.loops cimport INT4, MAX_WEIGHT, Picks, loops
-from kerdock._machine.native cimport stopped
-from kerdock._search.collectors cimport start_top
+from kerdock._core cimport Entry, Samples, median_of_means, rotate, select
+from kerdock._machine.loops cimport INT4, MAX_WEIGHT, Picks, loops, lowered
+from kerdock._search.bounds cimport floor_of_largest
+from kerdock._search.margins cimport per_unit
 from kerdock._search.plan cimport step_rows
 from kerdock._search.pursuit cimport pursue, start_pursuit
-from kerdock._search.rows cimport compute
+from kerdock._search.rows cimport compute_entries
 from kerdock._search.scan cimport CODES, add_picks, turn_into_estimates
-from kerdock._search.state cimport Collector, Part, Pursuit
+from kerdock._search.state cimport Part, Pursuit
 from kerdock._search.target cimport TABLE, aim_at_x, in_range
-from kerdock._search.types cimport CHUNK, Design, Index, Shard, has, index_at
+from kerdock._search.types cimport Design, Index, Shard, has, index_at
 
 
 cdef void add_samples(Samples* samples, int64_t count, double factor, float* mean) noexcept nogil:
@@ -66,48 +67,59 @@ cdef void estimate_all(Query* query) noexcept nogil:
     turn_into_estimates(query)
 
 
-cdef inline double unit_of_estimates(const Query* query) noexcept nogil:
-    """Radii are never quite zero, so a matrix of zeros needs this to say so."""
-    return query.index.unit * query.target.norm if query.index.max_norm else 0
-
-
-cdef inline double with_bias(double product, const Shard* shard, int p, int64_t position) noexcept nogil:
-    return product + (shard.bias[p][position - shard.start] if shard.bias[p] else 0.0)
+cdef inline double bias_at(const Shard* shard, int p, int64_t position) noexcept nogil:
+    return shard.bias[p][position - shard.start] if shard.bias[p] else 0.0
 
 
 cdef void write_estimates(const Query* query, double* out) noexcept nogil:
     cdef const Shard* shard
     cdef int64_t s, position
     cdef int parts = query.target.count, p
+    cdef double unit = query.index.unit if query.index.max_norm else 0  # no radius is quite zero
     for s in range(query.index.shard_count):
         shard = &query.index.shards[s]
         for position in range(shard.start, shard.start + shard.m):
             for p in range(parts if has(query.index.live, position) else 0):
-                out[parts * index_at(shard, position) + p] = with_bias(
-                    query.scan.estimates[p][position] * unit_of_estimates(query), shard, p, position
+                out[parts * index_at(shard, position) + p] = (
+                    query.scan.estimates[p][position] * unit * query.target.norm
+                    + bias_at(shard, p, position)
                 )
 
 
-cdef void shortlist(const Query* query, Collector* best) noexcept nogil:
-    """Show it the estimate of every allowed row that can still be among the best, by position."""
+cdef float* rank_keys(Query* query) noexcept nogil:
+    """Turn the first part's estimates into what the rows are ranked by, in the same units."""
     cdef const double* eps = query.collector.eps
-    cdef const float* real = query.scan.estimates[0]
+    cdef float* keys = query.scan.estimates[0]
     cdef bint two_parts = query.target.count == 2, by_value = query.collector.by_value
-    cdef double unit = unit_of_estimates(query), key
+    cdef double scale = per_unit(query), key
     cdef int64_t s, position
     cdef Shard shard
-    cdef Entry entry
     for s in range(query.index.shard_count):
         shard = query.index.shards[s]
         for position in range(shard.start, shard.start + shard.m):
-            key = with_bias(real[position] * unit, &shard, 0, position)
+            key = keys[position] + scale * bias_at(&shard, 0, position)
             if two_parts:
-                key = hypot(key, with_bias(query.scan.estimates[1][position] * unit, &shard, 1, position))
-            key = (key if by_value else fabs(key)) - (eps[index_at(&shard, position)] if eps else 0.0)
-            if not key < best.least and has(query.choice.allowed, position):
-                entry = Entry(key, 0, 0, position)
-                best.keep(best, &entry, 1)
-    best.settle(best)
+                key = hypot(key, query.scan.estimates[1][position] + scale * bias_at(&shard, 1, position))
+            key = key if by_value else fabs(key)
+            key -= lowered(eps[index_at(&shard, position)], scale) if eps else 0
+            keys[position] = key if has(query.choice.allowed, position) else -INFINITY
+        for position in range(shard.start + shard.m, shard.start + (shard.m + 63) // 64 * 64):
+            keys[position] = -INFINITY
+    return keys
+
+
+cdef int64_t shortlist(Query* query, int64_t count) noexcept nogil:
+    """List so many of the allowed rows, those whose estimates are largest; return how many."""
+    cdef const float* keys = rank_keys(query)
+    cdef int64_t size = query.index.positions, found = 0, position
+    cdef float floor = floor_of_largest(keys, size, count, 1 / sqrt(query.index.design.n))
+    cdef Entry* best = query.sampling.shortlist
+    floor = max(floor, -FLT_MAX)
+    for position in range(size):
+        best[found].key, best[found].index = keys[position], position
+        found += keys[position] >= floor
+    select(best, found, count)
+    return min(found, count)
 
 
 cdef bint compute_largest(Query* query) noexcept nogil:
@@ -119,21 +131,11 @@ cdef bint compute_largest(Query* query) noexcept nogil:
     cdef double work = <double>query.estimator.batch_size * query.estimator.batches * (
         index.costs.table_row + index.design.d
     )
-    cdef int64_t first = 0, size, i
-    cdef Collector best
     aim_at_x(&query.target, index, &query.x, TABLE)
     # Sampling for minutes would serve nobody.
     if (count >= query.choice.allowed_count or work > max(1e10, index.costs.dense)
             or not in_range(&query.target, index)):
         return False
     estimate_all(query)
-    best.hits = query.sampling.shortlist
-    start_top(&best, <int64_t>count)
-    shortlist(query, &best)
-    while first < best.count and not stopped(query.crew.watch):
-        size = min(<int64_t>CHUNK, best.count - first)
-        for i in range(size):
-            query.crew.positions[i] = best.hits[first + i].index
-        compute(query, size)
-        first += size
+    compute_entries(query, query.sampling.shortlist, shortlist(query, <int64_t>count))
     return True

@@ -17,11 +17,11 @@ from kerdock._machine.native cimport stopped
 from kerdock._search cimport plan
 from kerdock._search.choice cimport close_row
 from kerdock._search.pursuit cimport quantile
-from kerdock._search.rows cimport compute
+from kerdock._search.rows cimport compute_entries
 from kerdock._search.scan cimport BITS, add_picks
 from kerdock._search.state cimport Part, Peeling, Pursuit, Round
 from kerdock._search.target cimport BIT_TABLE, TABLE, aim_at_remainder, aim_at_x, in_range
-from kerdock._search.types cimport CHUNK, Index, Shard, dot_rounding, grain, has, index_at, row_at
+from kerdock._search.types cimport Index, Shard, dot_rounding, grain, has, index_at, row_at
 
 # Rows whose votes pass a cut are all computed, and this many do so by noise alone.
 cdef double SURE_ALARMS = 1
@@ -192,13 +192,7 @@ cdef double strength_of_noise(const Query* query, double alarms) noexcept nogil:
 cdef bint completes(Query* query, const Entry* candidates, int64_t count,
                     double lift) noexcept nogil:
     """Compute so many candidates, and try for a certificate."""
-    cdef int64_t size, i
-    while count:
-        size = min(count, <int64_t>CHUNK)
-        for i in range(size):
-            query.crew.positions[i] = candidates[i].index
-        compute(query, size)
-        candidates, count = candidates + size, count - size
+    compute_entries(query, candidates, count)
     add_energy(query)
     query.stats.certified = settles(query, bessel(query), lift)
     return query.stats.certified

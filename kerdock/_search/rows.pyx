@@ -148,6 +148,17 @@ cdef void compute(Query* query, int64_t count) noexcept nogil:
         peeling.known_count += 1
 
 
+cdef void compute_entries(Query* query, const Entry* entries, int64_t count) noexcept nogil:
+    """The same for any number of entries, whose indices are positions."""
+    cdef int64_t size, i
+    while count and not stopped(query.crew.watch):
+        size = min(count, <int64_t>CHUNK)
+        for i in range(size):
+            query.crew.positions[i] = entries[i].index
+        compute(query, size)
+        entries, count = entries + size, count - size
+
+
 cdef void compute_dense(Query** queries, int count) noexcept nogil:
     """Every row, in order, read once for all these queries. They start their answers anew."""
     cdef const Index* index = queries[0].index

@@ -107,7 +107,7 @@ cdef size_t lay_out_sampling(Sampling* sampling, const Index* index, char* memor
     cdef Arena arena = Arena(memory, 0)
     sampling.means = <float*>take(&arena, 4 * sampling.capacity * index.positions)
     sampling.ballots = <Entry*>take(&arena, sizeof(Entry) * sampling.capacity)
-    sampling.shortlist = <Entry*>take(&arena, sizeof(Entry) * index.positions)
+    sampling.shortlist = <Entry*>take(&arena, sizeof(Entry) * (index.positions + 1))
     sampling.signs = <int8_t*>take(&arena, index.design.d)
     return arena.used
 

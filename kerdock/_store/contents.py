@@ -51,7 +51,9 @@ class Shard:
     kind: str
     arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.possible_layout`
     summary: Summary
-    scattered: dict[str, NDArray[Any]]  # on disk: the arrays read here and there, without read-ahead
+    scattered: dict[
+        str, NDArray[Any]
+    ]  # on disk: the arrays read here and there, without read-ahead
     origin: Origin | None = None
     dropped: int = 0  # the indices that have no stored row
 
