@@ -30,7 +30,7 @@ def measure(setup: Setup, picture: Path) -> Iterator[Figure]:
     with setup.scratch() as folder, problem.build(folder / "store", **options) as sketch:
         ours = {key: Contender(problem.asker(sketch, value)) for key, value in estimators.items()}
         numpy = Contender(problem.dense)
-        problems.touch(sketch)
+        problems.touch(sketch, estimators[375, 2])
         race([numpy, *ours.values()], problem.count, warm_up=20, blocks=5)
         for key, estimator in estimators.items():
             estimates = np.array([sketch.estimate(x, estimator) for x in queries])

@@ -40,8 +40,10 @@ def paper(setup: Setup) -> Iterator[Result]:
 
 def _paper_indexes(problem: Problem) -> list[Index]:
     """Orthogonal rows form no clusters, and have no neighbours for a graph to follow."""
-    scans = [FastScan(problem, problem.A.shape[1] // codes) for codes in (512, 256)]
-    return [*scans, TurboQuant(problem, 2), RaBitQClusters(problem, 1)]
+    n = problem.A.shape[1]
+    scans = [*(FastScan(problem, n // codes) for codes in (512, 256)), TurboQuant(problem, 2)]
+    # rabitqlib is about as slow as NumPy here, which makes tuning it on a larger A too long.
+    return [*scans, RaBitQClusters(problem, 1)] if n <= 4096 else scans
 
 
 def _real_indexes(problem: Problem) -> list[Index]:

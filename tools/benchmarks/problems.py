@@ -177,7 +177,7 @@ def encoder(data: Data, m: int, count: int) -> Problem:
     )
 
 
-def touch(sketch: kerdock.Sketch) -> None:
+def touch(sketch: kerdock.Sketch, estimator: Any = None) -> None:
     """Map every page of the stored rows, as a long-running server has: queries alone would not."""
     m, n = sketch.shape
-    sketch.topk(np.ones(n, np.float32), m)
+    sketch.topk(np.ones(n, np.float32), m, estimator=estimator)
