@@ -218,7 +218,7 @@ CHECK(bound) {
     const kd_bounds bounds = {exact ? out : fenced_room(4 * blocks),
                               exact ? (uint32_t *)out + BLOCKS + 8 : fenced_room(128 * blocks),
                               FIRST(blocks, open_rows)};
-    loops->bound(&bounds, parts, part_count, magnitude, eps, first_row(n), n);
+    loops->bound(&bounds, parts, part_count, magnitude, eps, first_row(n), n, NULL);
     for (int p = 0; p < 2; p++) loops->estimate(estimates[p], parts + p, 0, n);
     for (int64_t i = first_row(n); i < n; i++) {
         if (!(open_rows[i / KD_BLOCK] >> i % KD_BLOCK & 1)) continue;

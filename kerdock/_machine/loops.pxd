@@ -13,6 +13,7 @@ cdef extern from "_machine/simd/loops.h" nogil:
         TILE "KD_TILE"
         BLOCK "KD_BLOCK"
         MAX_WEIGHT "KD_MAX_WEIGHT"
+        AHEAD "KD_AHEAD"
         FOLDED "KD_FOLDED"
         DOT_CHUNK "KD_DOT_CHUNK"
 
@@ -60,8 +61,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
         void (*dot_f64)(double*, int64_t, Kind, const char**, int64_t, const double**, int64_t,
                         int64_t) noexcept nogil
         void (*estimate)(float*, const Terms*, int64_t, int64_t) noexcept nogil
-        void (*bound)(const Bounds*, const Terms*, int, bint, const double*, int64_t,
-                      int64_t) noexcept nogil
+        void (*bound)(const Bounds*, const Terms*, int, bint, const double*, int64_t, int64_t,
+                      const char**) noexcept nogil
         int64_t (*reach)(int64_t*, const Bounds*, int64_t, float) noexcept nogil
         void (*screen)(int32_t*, float*, const char**, int64_t, const ScreenWeights*) noexcept nogil
         int64_t (*collect)(int32_t*, const float*, int64_t, float, bint) noexcept nogil

@@ -9,7 +9,7 @@ from libc.stdint cimport int8_t, int16_t, int64_t
 from libc.string cimport memset
 
 from kerdock._machine.loops cimport (
-    BLOCK, INT4, INT8, MAX_WEIGHT, Bounds, Kind, Quad, Terms, bits_of, loops
+    AHEAD, BLOCK, INT4, INT8, MAX_WEIGHT, Bounds, Kind, Quad, Terms, bits_of, loops
 )
 from kerdock._machine.native cimport Probe, Task, announce, any_on_disk, parallel
 from kerdock._search.margins cimport (
@@ -20,7 +20,7 @@ from kerdock._search.types cimport CHUNK, Design, Index, Shard, Tile
 
 cdef struct Group:
     Query** queries
-    int count
+    int count, threads
 
 cdef struct Addition:
     const Query* query
@@ -173,7 +173,20 @@ cdef const float* sums_in(const Tile* tile, const Query* query, int p, Lane* lan
     return total
 
 
-cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane) noexcept nogil:
+cdef const char** first_rows(const char** rows, const Tile* tile, const Query* query) noexcept nogil:
+    """Those that this query will read first in this tile, if they are worth fetching ahead."""
+    cdef const Pursuit* pursuit = &query.pursuits[0]
+    cdef int64_t i
+    if query.index.design.table_kind != INT4 or pursuit.picked == pursuit.summed:
+        return NULL
+    for i in range(AHEAD):
+        rows[i] = tile.shard.table + tile.offset // 2 + tile.shard.table_stride * pursuit.rows[
+            min(pursuit.summed + i, pursuit.picked - 1)
+        ]
+    return rows
+
+
+cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane, const char** ahead) noexcept nogil:
     cdef const Bounds* whole = &query.scan.bounds
     cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block)
@@ -183,7 +196,7 @@ cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane) noexcept 
         terms[p] = terms_in(tile, query, p, lane)
         terms[p].sum = sums_in(tile, query, p, lane)
     loops.bound(&bounds, terms, query.target.count, not query.collector.by_value,
-                thresholds_in(tile, query.collector.eps, lane), 0, tile.width)
+                thresholds_in(tile, query.collector.eps, lane), 0, tile.width, ahead)
 
 
 # All tiles
@@ -222,16 +235,23 @@ cdef void each_tile(const Query* query, Task task, void* context, double cost) n
 
 cdef void look_task(void* context, int64_t task, int worker) noexcept nogil:
     cdef const Group* group = <Group*>context
-    cdef const Query* query
+    cdef const Index* index = group.queries[0].index
+    cdef const Tile* tile = &index.tiles[task]
+    cdef const Tile* following = &index.tiles[min(task + group.threads, index.tile_count - 1)]
+    cdef const char* rows[AHEAD]
+    cdef const char** ahead
     cdef int q
     for q in range(group.count):
-        query = group.queries[q]
-        bound_tile(&query.index.tiles[task], query, &query.crew.lanes[worker])
+        if q + 1 < group.count:
+            ahead = first_rows(rows, tile, group.queries[q + 1])
+        else:
+            ahead = first_rows(rows, following, group.queries[0])
+        bound_tile(tile, group.queries[q], &group.queries[q].crew.lanes[worker], ahead)
 
 
 cdef void look(Query** queries, int count) noexcept nogil:
     """Bound every open row, for queries that have been weighed."""
-    cdef Group group = Group(queries, count)
+    cdef Group group = Group(queries, count, 1)
     cdef double cost = 0
     cdef Picks picks
     cdef int q, p
@@ -239,6 +259,7 @@ cdef void look(Query** queries, int count) noexcept nogil:
         for p in range(queries[q].target.count):
             picks = picks_from(&queries[q].pursuits[p], queries[q].pursuits[p].summed)
             cost += fetch(queries[q], CODES, &picks) + queries[q].index.costs.look
+    group.threads = threads_for(queries[0].crew, cost) if queries[0].index.tile_count > 1 else 1
     each_tile(queries[0], look_task, &group, cost)
 
 

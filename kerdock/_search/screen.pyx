@@ -117,6 +117,8 @@ cdef void screen(Query* query, int64_t count) noexcept nogil:
         row = crew.positions[i] - shard.start
         crew.rows[i] = shard.screen + row * size
         prefetch(shard.radius + row)
+        if shard.bias[0]:
+            prefetch(shard.bias[0] + row)
     if index.shards.mapped and count and any_on_disk(&crew.screen_probe, crew.rows, count, size):
         for i in range(count):
             announce(crew.rows[i], size)

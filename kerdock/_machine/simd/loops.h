@@ -24,6 +24,7 @@ enum {
     KD_TILE = 8192,     /* the most entries of a table row that one sum takes */
     KD_BLOCK = 64,      /* rows of A that share a peak, and a word of a set of rows */
     KD_MAX_WEIGHT = 64, /* the largest weight of a 4-bit row, or of a direction within its quad */
+    KD_AHEAD = 16,      /* table rows that are fetched while a tile is bounded */
     KD_FOLDED = 300,    /* the words that `fold` leaves */
     KD_DOT_CHUNK = 512  /* dot products add in chunks this long, which bounds their rounding */
 };
@@ -98,9 +99,10 @@ typedef struct {
     /* For rows first <= i < stop, where `first` starts a block. `out` may be the terms' `sum`. */
     void (*estimate)(float *out, const kd_terms *terms, int64_t first, int64_t stop);
     /* For the same rows, kd_upper of the one or two parts' estimates and margins, less eps[i] in
-     * the same units unless `eps` is NULL. */
+     * the same units unless `eps` is NULL. This is mostly arithmetic, so meanwhile it fetches a
+     * tile's length of the KD_AHEAD 4-bit rows that are `ahead`, unless that is NULL. */
     void (*bound)(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                  const double *eps, int64_t first, int64_t stop);
+                  const double *eps, int64_t first, int64_t stop, const char *const *ahead);
     /* Counts the open rows whose bound is not below `cut`, in the 64 blocks from `block` on, and
      * lists them in order unless `out` is NULL. */
     int64_t (*reach)(int64_t *out, const kd_bounds *bounds, int64_t block, float cut);
@@ -153,10 +155,12 @@ static inline float kd_upper(const float *estimates, const float *margins, int p
 }
 
 /* A threshold in the units of the bounds, less its rounding, and never so large as to overflow. */
+#define KD_MOST_THRESHOLD 1e35f
 static inline float kd_lowered(double eps, double per_unit) {
-    double scaled = (eps - 1e-6 * fabs(eps)) * per_unit;
-    scaled = scaled < 1e35 ? scaled : 1e35;
-    return (float)(scaled > -1e35 ? scaled : -1e35);
+    float scaled = (float)(eps * per_unit);
+    scaled = scaled < KD_MOST_THRESHOLD ? scaled : KD_MOST_THRESHOLD;
+    scaled = scaled > -KD_MOST_THRESHOLD ? scaled : -KD_MOST_THRESHOLD;
+    return scaled - 1e-6f * fabsf(scaled);
 }
 
 #endif

@@ -95,7 +95,8 @@ INLINE uint32_t upper_half(float value) {
 }
 
 LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                const double *eps, int64_t first, int64_t stop) {
+                const double *eps, int64_t first, int64_t stop, const char *const *ahead) {
+    (void)ahead;
     for (int64_t block = first / KD_BLOCK; block * KD_BLOCK < stop; block++) {
         float bounds[KD_BLOCK], estimates[2] = {0}, margins[2] = {0}, peak = CLOSED;
         for (int64_t j = 0, i = block * KD_BLOCK; j < KD_BLOCK; j++, i++) {

@@ -10,62 +10,77 @@ INLINE f32v load_scaled(const double *at, double factor) {
     return v;
 }
 
+/* Of an array with `size` bytes for each row, the block that comes ROWS_AHEAD after this one. */
+INLINE void fetch_block(const void *block, int size) {
+    UNROLL for (int b = 0; b < size * KD_BLOCK; b += 64)
+        __builtin_prefetch((const char *)block + size * ROWS_AHEAD + b);
+}
+
 INLINE uint32_t word_at(const void *at) {
     uint32_t word;
     memcpy(&word, at, sizeof word);
     return word;
 }
 
-/* What the codes' excess of 128 takes from every row's sum, modulo 2^32. */
-INLINE uint32_t quad_start(const kd_terms *t) {
-    uint32_t start = 0;
-    for (int64_t q = 0; q < t->quad_count; q++)
+/* Terms with the radius's unit multiplied in, and what the codes' excess of 128 takes from every
+ * row's sum, modulo 2^32. */
+typedef struct {
+    kd_terms t;
+    uint32_t start;
+} folded;
+
+INLINE folded fold_terms(const kd_terms *terms) {
+    folded f = {*terms, 0};
+    for (int64_t q = 0; q < f.t.quad_count; q++)
         for (int j = 0; j < 4; j++)
-            start -= (uint32_t)(128 * t->quads[q].weights[j] * t->quads[q].scales[j / 2]);
-    return start;
+            f.start -= (uint32_t)(128 * f.t.quads[q].weights[j] * f.t.quads[q].scales[j / 2]);
+    f.t.gain *= f.t.radius_unit, f.t.quad_gain *= f.t.radius_unit;
+    f.t.shift *= f.t.radius_unit, f.t.margin *= f.t.radius_unit;
+    return f;
 }
 
 /* The estimates of the block of rows from `at` on, in registers. */
-INLINE void estimate_block(f32v v[PER_BLOCK], const kd_terms *t, uint32_t start, int64_t at) {
+INLINE void estimate_block(f32v v[PER_BLOCK], const folded *f, int64_t at) {
+    const kd_terms *t = &f->t;
     u32v totals[PER_BLOCK];
-    EACH_VECTOR(j) totals[j] = (u32v){0} + start;
+    EACH_VECTOR(j) totals[j] = (u32v){0} + f->start;
     for (int64_t q = 0; q < t->quad_count; q++) {
         const uint8_t *codes = t->codes + q * t->code_stride + 4 * at;
         const u16v weights = (u16v)((u32v){0} + word_at(t->quads[q].weights));
         const u16v scales = (u16v)((u32v){0} + word_at(t->quads[q].scales));
-        UNROLL for (int b = 0; b < 4 * KD_BLOCK; b += 64)
-            __builtin_prefetch(codes + 4 * ROWS_AHEAD + b);
-        EACH_VECTOR(j)
+        fetch_block(codes, 4);
+        EACH_VECTOR(j) {
             totals[j] += weigh_words(weigh_pairs(((const u8v *)codes)[j], weights), scales);
+            PIN(totals[j]);
+        }
     }
     EACH_VECTOR(j) {
         v[j] = __builtin_convertvector((i32v)totals[j], f32v) * t->quad_gain + t->shift;
         v[j] += ((const f32v *)(t->sum + at))[j] * t->gain;
     }
-    if (t->low) EACH_VECTOR(j) v[j] += ((const f32v *)(t->low + at))[j];
-    UNROLL for (int i = 0; i < KD_BLOCK; i += 16) __builtin_prefetch(t->radius + at + ROWS_AHEAD + i);
-    EACH_VECTOR(j) v[j] = v[j] * (((const f32v *)(t->radius + at))[j] * t->radius_unit) + t->offset;
+    if (t->low) EACH_VECTOR(j) v[j] += ((const f32v *)(t->low + at))[j] * t->radius_unit;
+    fetch_block(t->radius + at, 4);
+    EACH_VECTOR(j) v[j] = v[j] * ((const f32v *)(t->radius + at))[j] + t->offset;
     if (t->bias) {
-        UNROLL for (int i = 0; i < KD_BLOCK; i += 8) __builtin_prefetch(t->bias + at + ROWS_AHEAD + i);
+        fetch_block(t->bias + at, 8);
         EACH_VECTOR(j) v[j] += load_scaled(t->bias + at + j * LANES, t->per_unit);
     }
 }
 
 LOOP void estimate(float *out, const kd_terms *terms, int64_t first, int64_t stop) {
-    const uint32_t start = quad_start(terms);
+    const folded f = fold_terms(terms);
     for (; first + KD_BLOCK <= stop; first += KD_BLOCK) {
         f32v v[PER_BLOCK];
-        estimate_block(v, terms, start, first);
+        estimate_block(v, &f, first);
         EACH_VECTOR(j) ((f32v *)(out + first))[j] = v[j];
     }
     kd_plain.estimate(out, terms, first, stop);
 }
 
-INLINE void bound_block(f32v v[PER_BLOCK], const kd_terms *t, uint32_t start, int magnitude,
-                        int64_t at) {
-    estimate_block(v, t, start, at);
-    if (magnitude) EACH_VECTOR(j) v[j] = magnitude_of(v[j]);
-    EACH_VECTOR(j) v[j] += ((const f32v *)(t->radius + at))[j] * (t->radius_unit * t->margin) + t->slack;
+INLINE void bound_magnitudes(f32v v[PER_BLOCK], const folded *f, int64_t at) {
+    estimate_block(v, f, at);
+    EACH_VECTOR(j)
+        v[j] = magnitude_of(v[j]) + (((const f32v *)(f->t.radius + at))[j] * f->t.margin + f->t.slack);
 }
 
 INLINE void store_block(const kd_bounds *out, int64_t block, f32v v[PER_BLOCK]) {
@@ -88,24 +103,43 @@ INLINE void store_block(const kd_bounds *out, int64_t block, f32v v[PER_BLOCK]) 
             (u32v)(peak - v[j]) >> 16 | ((u32v)(peak - v[j + PER_BLOCK / 2]) & 0xffff0000u);
 }
 
-LOOP void bound(const kd_bounds *bounds, const kd_terms *parts, int part_count, int magnitude,
-                const double *eps, int64_t first, int64_t stop) {
-    const kd_bounds out = *bounds;
-    const kd_terms real = parts[0], imaginary = parts[part_count - 1];
-    const uint32_t starts[2] = {quad_start(&real), quad_start(&imaginary)};
-    for (; first + KD_BLOCK <= stop; first += KD_BLOCK) {
+/* As kd_lowered. */
+INLINE f32v lowered(f32v eps) {
+    const f32v most = (f32v){0} + KD_MOST_THRESHOLD;
+    eps = -larger(-larger(eps, -most), -most);
+    return eps - 1e-6f * magnitude_of(eps);
+}
+
+enum { VALUES, MAGNITUDES, TWO_PARTS };
+
+INLINE void bound_blocks(kd_bounds out, const kd_terms *parts, int form, const double *eps,
+                         int64_t first, int64_t stop, const char *const *ahead) {
+    folded real = fold_terms(parts), imaginary = fold_terms(parts + (form == TWO_PARTS));
+    if (form == VALUES) real.t.shift += real.t.margin, real.t.offset += real.t.slack;
+    for (int64_t block = first / KD_BLOCK; block < stop / KD_BLOCK; block++) {
+        const int64_t at = block * KD_BLOCK;
         f32v v[PER_BLOCK], w[PER_BLOCK];
-        if (part_count == 2) bound_block(w, &imaginary, starts[1], 1, first);
-        bound_block(v, &real, starts[0], magnitude, first);
-        if (part_count == 2) EACH_VECTOR(j) v[j] = square_root(v[j] * v[j] + w[j] * w[j]);
+        if (ahead) /* two blocks take one line of a 4-bit row */
+            UNROLL for (int r = 0; r < KD_AHEAD / 2; r++)
+                __builtin_prefetch(ahead[(block & 1) * KD_AHEAD / 2 + r] + block / 2 * 64, 0, 2);
+        if (form == TWO_PARTS) bound_magnitudes(w, &imaginary, at);
+        if (form == VALUES) estimate_block(v, &real, at);
+        else bound_magnitudes(v, &real, at);
+        if (form == TWO_PARTS) EACH_VECTOR(j) v[j] = square_root(v[j] * v[j] + w[j] * w[j]);
         if (eps) {
-            float lowered[KD_BLOCK];
-            for (int i = 0; i < KD_BLOCK; i++) lowered[i] = kd_lowered(eps[first + i], real.per_unit);
-            EACH_VECTOR(j) v[j] -= ((const f32v *)lowered)[j];
+            fetch_block(eps + at, 8);
+            EACH_VECTOR(j) v[j] -= lowered(load_scaled(eps + at + j * LANES, parts->per_unit));
         }
-        store_block(&out, first / KD_BLOCK, v);
+        store_block(&out, block, v);
     }
-    kd_plain.bound(bounds, parts, part_count, magnitude, eps, first, stop);
+}
+
+LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
+                const double *eps, int64_t first, int64_t stop, const char *const *ahead) {
+    if (part_count == 2) bound_blocks(*out, parts, TWO_PARTS, eps, first, stop, ahead);
+    else if (magnitude) bound_blocks(*out, parts, MAGNITUDES, eps, first, stop, ahead);
+    else bound_blocks(*out, parts, VALUES, eps, first, stop, ahead);
+    kd_plain.bound(out, parts, part_count, magnitude, eps, stop / KD_BLOCK * KD_BLOCK, stop, NULL);
 }
 
 /* A bit for each of 64 values that, without the bits outside `keep`, is not below `cut`. */
