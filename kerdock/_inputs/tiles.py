@@ -172,11 +172,11 @@ class ArraySource(Source):
         array, dtype = self._array, KINDS[self.kind]
         if array.dtype not in (dtype, BFLOAT16) or not array.flags.c_contiguous:
             return None
-        return view if (view := array.view(dtype)).flags.aligned else None
+        return array.view(dtype)  # at any address: torch maps a checkpoint's weights as they lie
 
     @property
     def file(self) -> tuple[Path, int] | None:
-        return None if self.view is None else locate(self._array)
+        return None if self.view is None or not self._array.flags.aligned else locate(self._array)
 
     def _blocks(self, memory: int) -> Iterator[Tile]:
         m, n = self.shape
