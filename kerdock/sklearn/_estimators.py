@@ -30,30 +30,48 @@ class _Sketched:
     p: float | None
     effective_metric_: Any
     _fit_X: Any
+    _search: Search | None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Keep the points X. Their sketch is built later, once enough queries have come."""
         kerdock.Greedy(self.miss_rate)  # which checks it
-        names = ("euclidean", "l2", "cosine", *(["minkowski"] if self.p == 2 else []))
-        ours = self.metric in names and not self.metric_params
         algorithm, self._search = self.algorithm, None
-        if ours and algorithm in ("auto", "brute"):
+        if self._may_sketch():
             try:
                 self.algorithm = "brute"
                 super().fit(X, y)  # type: ignore[misc]
             finally:
                 self.algorithm = algorithm
-            if suits(self._fit_X):
-                self._search = Search(self._fit_X, self.metric == "cosine", self.miss_rate)
+            self._start_search()
             if self._fit_X.shape[1] > TREE_FEATURES:
                 return self
         super().fit(X, y)  # type: ignore[misc]
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy leaves out the sketch, and builds its own."""
+        state: Any = super().__getstate__()
+        return {**state, "_search": bool(state["_search"])} if "_search" in state else dict(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[misc]
+        if state.get("_search"):
+            self._start_search()
+
+    def _may_sketch(self) -> bool:
+        names = ("euclidean", "l2", "cosine", *(["minkowski"] if self.p == 2 else []))
+        return (
+            self.algorithm in ("auto", "brute") and self.metric in names and not self.metric_params
+        )
+
+    def _start_search(self) -> None:
+        cosine = self.effective_metric_ == "cosine"
+        self._search = Search(self._fit_X, cosine, self.miss_rate) if suits(self._fit_X) else None
+
     def _queries(self, X: Any) -> Array | None:
         """X as an array, or None if scikit-learn is to answer."""
         check_is_fitted(self)
-        if self._search is None:
+        if not self._search:
             return None
         queries = self._fit_X
         if X is not None:

@@ -36,16 +36,13 @@ def suits(rows: Any) -> bool:
 
 
 class Search:
-    """A pickle or a copy of it leaves out the sketch, and builds its own."""
+    """Any number of threads may ask it."""
 
     def __init__(self, rows: Array, cosine: bool, miss_rate: float) -> None:
-        self._rows, self._cosine, self._miss_rate = rows, cosine, miss_rate
+        self._rows, self._cosine = rows, cosine
         self._estimator = kerdock.Greedy(miss_rate / 2)  # a query may be asked twice
         self._asked, self._lock = 0, threading.Lock()
         self._built: tuple[Points, kerdock.Sketch] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Search, (self._rows, self._cosine, self._miss_rate)
 
     def nearest(self, queries: Array, k: int, workers: int) -> list[Answer]:
         return self._answer(queries, partial(self._nearest, k), k, workers)
@@ -58,7 +55,9 @@ class Search:
     ) -> list[Answer]:
         m, n = self._rows.shape
         brute_cost, unanswered = m * (n + PAIR_COST), [None] * len(queries)
-        if 4 * k * n * GAP_COST > brute_cost or not (built := self._build(queries, workers)):
+        if k >= m or 4 * k * n * GAP_COST > brute_cost:
+            return list(unanswered)
+        if not (built := self._build(queries, workers)):
             return list(unanswered)
         trial = queries[:: -(-len(queries) // TRIAL_QUERIES)]
         answers, cost = ask(*built, trial)
@@ -104,7 +103,7 @@ class Search:
         x, levels = points.coordinates(queries)
         answers: list[Answer] = [None] * len(queries)
         unsettled, cost = np.flatnonzero(~np.isnan(levels)), 0.0
-        for count in k + 1, 2 * k + 32:
+        for count in k + 1, min(2 * k + 32, len(self._rows)):
             if not len(unsettled):
                 break
             batch = sketch.topk(

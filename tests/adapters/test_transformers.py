@@ -1,0 +1,393 @@
+"""`accelerate` leaves what a model generates, and all else about it, as it was."""
+
+import copy
+import pickle
+import random
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+torch = pytest.importorskip("torch")
+transformers = pytest.importorskip("transformers")
+
+from tiny_models import EOS, KINDS, VOCABULARY, WIDTH, generate, prompts, tiny  # noqa: E402
+
+import kerdock  # noqa: E402
+from kerdock.transformers import accelerate  # noqa: E402
+
+pytestmark = pytest.mark.filterwarnings("error:most queries")
+
+SAMPLE = {"do_sample": True, "top_k": 8}
+MANY = list(range(3, VOCABULARY - 40))
+
+EXACT = {
+    "greedy": {},
+    "one prompt": {"count": 1},
+    "top-k": SAMPLE,
+    "default top-k": {"do_sample": True},
+    "top-k beyond the vocabulary": {"do_sample": True, "top_k": 10**6},
+    "temperature, top-p, min-p": SAMPLE | {"temperature": 1.7, "top_p": 0.9, "min_p": 0.1},
+    "other cuts after top-k": SAMPLE | {"typical_p": 0.8, "eta_cutoff": 0.01},
+    "several sequences": SAMPLE | {"num_return_sequences": 2},
+    "repetition penalty": {"repetition_penalty": 5.0, "max_new_tokens": 30},
+    "repetition reward": SAMPLE | {"repetition_penalty": 0.1},
+    "reward for the prompt": SAMPLE | {"encoder_repetition_penalty": 9.0},
+    "no repeats": {"no_repeat_ngram_size": 1, "max_new_tokens": 30},
+    "no repeats of the prompt": {"encoder_no_repeat_ngram_size": 1},
+    "suppressed": SAMPLE | {"suppress_tokens": MANY},
+    "suppressed at first": {"begin_suppress_tokens": MANY},
+    "banned": SAMPLE | {"bad_words_ids": [[token] for token in MANY] + [[5, 6]]},
+    "sequence bias": {"sequence_bias": [[[9], 30.0], [[9, 11], 90.0], [[11, 9], -99.0]]},
+    "least new tokens": {"eos_token_id": MANY, "min_new_tokens": 5},
+    "least length": {"eos_token_id": MANY, "min_length": 10},
+    "forced ends": SAMPLE | {"forced_bos_token_id": 7, "forced_eos_token_id": EOS},
+    "length penalty": {"exponential_decay_length_penalty": (2, 3.0)},
+    "cleaned": SAMPLE | {"renormalize_logits": True, "remove_invalid_values": True},
+    "no cache": {"use_cache": False},
+    "static cache": {"cache_implementation": "static"},
+}
+
+
+class Reverse(transformers.TemperatureLogitsWarper):
+    def __call__(self, input_ids, scores):
+        return -scores
+
+
+def worst_tokens(model, input_ids, **_):
+    inputs = model.prepare_inputs_for_generation(input_ids)
+    return model(**inputs).logits.argmin(-1)
+
+
+INEXACT = {
+    "beam search": {"num_beams": 3},
+    "beam sample": SAMPLE | {"num_beams": 2},
+    "sampling without top-k": {"do_sample": True, "top_k": 0},
+    "TopPLogitsWarper with no top-k before it": {"do_sample": True, "top_k": 0, "top_p": 0.9},
+    "top-k with a finite filter value": {
+        "logits_processor": [transformers.TopKLogitsWarper(3, filter_value=99.0)]
+    },
+    "unknown logits processor Reverse": {"logits_processor": [Reverse(1.0)]},
+    "unknown logits processor UnbatchedClassifierFreeGuidanceLogitsProcessor": {
+        "guidance_scale": 3.0
+    },
+    "unknown logits processor PrefixConstrainedLogitsProcessor": {
+        "prefix_allowed_tokens_fn": lambda *_: [4, 5, 6]
+    },
+    "assisted generation": {"count": 1, "prompt_lookup_num_tokens": 3},
+    "a custom decoding loop": {"custom_generate": worst_tokens},
+}
+
+
+def compare(model, **settings):
+    """The handle, after it gave the same tokens as the plain model."""
+    expected = generate(model, **settings)
+    with accelerate(model) as handle:
+        assert generate(model, **settings).tolist() == expected.tolist()
+    return handle
+
+
+@pytest.mark.parametrize("kind", ["tied", "capped", "late bias"])
+def test_the_sketch_serves_these_settings(kind):
+    model = tiny(kind)
+    expected = {name: generate(model, **settings).tolist() for name, settings in EXACT.items()}
+    handle = accelerate(model)
+    for name, settings in EXACT.items():
+        before = handle.sketch_steps
+        assert generate(model, **settings).tolist() == expected[name], name
+        assert handle.sketch_steps > before and not handle.reasons, name
+
+
+@pytest.mark.parametrize("reason", INEXACT)
+def test_the_original_layer_serves_the_others(reason):
+    handle = compare(tiny(), **INEXACT[reason])
+    assert handle.sketch_steps == 0 < handle.dense_steps == handle.reasons[reason]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_kinds_of_model(kind, dtype):
+    model = tiny(kind).to(getattr(torch, dtype))
+    settings = [{}, {"repetition_penalty": 3.0}]
+    if kind != "whisper":
+        settings += [SAMPLE, {"do_sample": True, "temperature": 9.0}]
+    expected = [generate(model, **each).tolist() for each in settings]
+    handle = accelerate(model)
+    assert [generate(model, **each).tolist() for each in settings] == expected
+    assert handle.sketch_steps > 12 and handle.dense_steps == 0
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float64"])
+def test_other_floats(dtype):
+    assert compare(tiny().to(getattr(torch, dtype)), **SAMPLE).sketch_steps == 12
+
+
+@pytest.mark.parametrize("settings", [{}, SAMPLE], ids=["greedy", "top-k"])
+def test_tied_logits_all_stay_in_the_running(settings):
+    model = tiny("untied")
+    model.lm_head.weight.data = torch.eye(WIDTH)[torch.arange(VOCABULARY) % WIDTH]  # no rounding
+    assert compare(model, **settings).sketch_steps == 12
+
+
+def test_a_step_computes_few_logits():
+    model, finite = tiny(), []
+    accelerate(model)
+    update = model._update_model_kwargs_for_generation
+
+    def watch(outputs, *args, **options):
+        finite.append(int(outputs.logits[0, -1].isfinite().sum()))
+        return update(outputs, *args, **options)
+
+    model._update_model_kwargs_for_generation = watch
+    generate(model, count=1)
+    assert len(finite) == 12 and max(finite) < 10
+
+
+@pytest.mark.parametrize("field", ["scores", "logits"])
+def test_returned_scores_are_whole(field):
+    model, settings = tiny(), {"return_dict_in_generate": True, f"output_{field}": True}
+    expected = torch.stack(generate(model, **settings)[field])
+    handle = accelerate(model)
+    assert torch.equal(torch.stack(generate(model, **settings)[field]), expected)
+    assert handle.reasons == {"scores or logits are returned": 12}
+
+
+def test_an_assistant_and_its_master():
+    model, assistant = tiny(), tiny(seed=1)
+    accelerate(assistant)
+    handle = compare(model, count=1, assistant_model=assistant, **SAMPLE)
+    assert set(handle.reasons) == {"assisted generation"}
+
+
+def test_hooks_and_autocast_get_the_original_layer():
+    model = tiny()
+    expected = generate(model)
+    with torch.autocast("cpu"):
+        assert compare(model).reasons == {"autocast": 12}
+    handle = accelerate(model)
+    with model.lm_head.register_forward_hook(lambda _, __, logits: -logits):
+        reversed_tokens = generate(model)
+        assert handle.reasons == {"a forward hook sees the logits": 12}
+        handle.remove()
+        assert torch.equal(generate(model), reversed_tokens)
+    assert not torch.equal(reversed_tokens, expected)
+
+
+def test_states_that_are_not_finite():
+    model = tiny()
+    handle = accelerate(model)
+    model.transformer.ln_f.bias.data[0] = torch.nan
+    tokens = generate(model)
+    handle.remove()
+    assert torch.equal(generate(model), tokens)
+    assert set(handle.reasons) == {"logits that are not finite"}
+
+
+def test_forward_passes_training_and_saving_are_untouched(tmp_path):
+    def outcome(folder):
+        model.zero_grad()
+        result = model(**inputs, labels=inputs["input_ids"])
+        result.loss.backward()
+        model.save_pretrained(folder)
+        files = {file.name: file.read_bytes() for file in folder.iterdir()}
+        return result.logits.tolist(), model.lm_head.weight.grad.tolist(), files
+
+    model = tiny()
+    inputs = prompts(model)
+    expected = outcome(tmp_path / "before")
+    accelerate(model)
+    generate(model)
+    assert outcome(tmp_path / "after") == expected
+
+
+def test_a_forward_pass_inside_generate_is_whole():
+    def criterion(input_ids, scores):
+        whole.append(bool(model(input_ids).logits.isfinite().all()))
+        model.generate(input_ids, max_new_tokens=1, num_beams=2)
+        return torch.zeros(len(input_ids), dtype=torch.bool)
+
+    model, whole = tiny(), []
+    handle = compare(model, stopping_criteria=[criterion])
+    assert whole == [True] * 24 and handle.sketch_steps == handle.dense_steps == 12
+
+
+def test_an_interrupted_step_leaves_nothing_behind():
+    model = tiny()
+    accelerate(model)
+    with model.transformer.register_forward_hook(lambda *_: 1 / 0), pytest.raises(ArithmeticError):
+        generate(model)
+    assert model(**prompts(model)).logits.isfinite().all()
+
+
+def test_threads_keep_their_own_settings():
+    model = tiny()
+    settings = [{}, {"num_beams": 2}, {"suppress_tokens": MANY}] * 3
+    expected = [generate(model, **each).tolist() for each in settings]
+    handle = accelerate(model)
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(lambda each: generate(model, **each).tolist(), settings)) == expected
+    assert (handle.sketch_steps, handle.dense_steps) == (72, 36)
+
+
+def test_remove_and_accelerating_twice():
+    model = tiny()
+    attributes = set(vars(model)), set(vars(model.lm_head))
+    first, second = accelerate(model), accelerate(model)
+    generate(model)
+    first.remove()
+    generate(model)
+    second.remove()
+    second.remove()
+    generate(model)
+    assert (first.sketch_steps, second.sketch_steps) == (0, 24)
+    assert (set(vars(model)), set(vars(model.lm_head))) == attributes
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_is_a_plain_model_of_its_own(clone):
+    model, other = tiny(), tiny(seed=1)
+    handle = accelerate(model)
+    twin = clone(model)
+    twin.load_state_dict(other.state_dict())
+    assert torch.equal(generate(twin), generate(other))
+    assert handle.sketch_steps == handle.dense_steps == 0
+    assert compare(twin).sketch_steps == 12
+
+
+CHANGES = {
+    "one row": lambda model: model.lm_head.weight.data[77].mul_(50),
+    "signs": lambda model: model.lm_head.weight.data.neg_(),
+    "bias": lambda model: model.lm_head.bias.data[77].add_(50),
+    "type": lambda model: model.double(),
+    "size": lambda model: model.resize_token_embeddings(VOCABULARY + 8),
+    "layer": lambda model: model.set_output_embeddings(torch.nn.Linear(WIDTH, VOCABULARY)),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_weights_that_change_later_are_noticed(change):
+    model = tiny("biased")
+    with accelerate(model) as handle:
+        CHANGES[change](model)
+        tokens = generate(model)
+    assert torch.equal(generate(model), tokens)
+    assert handle.reasons == {"the output layer has changed": 12}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+@pytest.mark.parametrize("change", ["one row", "bias"])
+def test_a_path_is_built_once_for_each_set_of_weights(tmp_path, change, dtype):
+    def run():
+        expected = generate(model)
+        with accelerate(model, tmp_path) as handle:
+            assert torch.equal(generate(model), expected) and handle.sketch_steps == 12
+        return {file.name: file.stat().st_mtime_ns for file in tmp_path.iterdir()}
+
+    model = tiny("biased").to(getattr(torch, dtype))
+    built = run()
+    assert run() == built
+    CHANGES[change](model)
+    rebuilt = run()
+    assert built != rebuilt == run()
+
+
+def test_a_path_that_holds_something_else_is_kept(tmp_path):
+    kerdock.build(np.eye(4), tmp_path / "store").close()
+    with pytest.raises(ValueError, match="give another path"):
+        accelerate(tiny(), tmp_path / "store")
+    with pytest.raises(kerdock.StoreError):
+        accelerate(tiny(), tmp_path)
+    assert kerdock.open(tmp_path / "store").shape == (4, 4)
+
+
+def test_sampling_disturbs_nothing():
+    def state():
+        modes = [module.training for module in model.modules()]
+        generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()
+        return modes, generators, random.getstate(), model.generation_config.to_dict()
+
+    model = tiny(n_positions=8).train()
+    model.lm_head.eval()
+    model.generation_config.update(num_beams=2, stop_strings=["."])
+    before = state()
+    accelerate(model)
+    assert state() == before
+
+
+def test_given_queries_replace_the_samples():
+    model, steps = tiny(), []
+    with model.transformer.register_forward_hook(lambda *_: steps.append(1)):
+        handle = accelerate(model, queries=torch.randn(64, WIDTH))
+    generate(model)
+    assert len(steps) == 1 and handle.sketch_steps == 12
+    with pytest.raises(ValueError, match="queries"):
+        accelerate(model, queries=torch.randn(64, WIDTH + 1))
+
+
+@pytest.mark.parametrize("offset", [0, 1], ids=["aligned", "as a checkpoint may be mapped"])
+def test_the_weights_are_not_copied(offset):
+    model = tiny(vocab_size=8000, n_embd=256)
+    weight = model.lm_head.weight
+    room = torch.frombuffer(bytearray(weight.nbytes + offset), dtype=weight.dtype, offset=offset)
+    weight.data = room.view_as(weight).copy_(weight.data)
+    expected = generate(model)
+    accelerate(tiny())  # so that no import is counted
+    tracemalloc.start()
+    try:
+        accelerate(model)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert 0 < held < 0.8 * weight.nbytes and weight.data_ptr() == room.data_ptr()
+    assert torch.equal(generate(model), expected)
+
+
+def test_unsuitable_models_are_refused():
+    with pytest.raises(TypeError, match="can generate"):
+        accelerate(tiny().transformer)
+    with pytest.raises(ValueError, match=r"on meta.*CPU"):
+        accelerate(tiny().to("meta"))
+    model = tiny("untied")
+    model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight.to(torch.int8), False)
+    with pytest.raises(ValueError, match=r"quantised.*int8"):
+        accelerate(model)
+    model.lm_head = torch.nn.Sequential(torch.nn.Linear(WIDTH, VOCABULARY))
+    with pytest.raises(ValueError, match=r"quantised.*Sequential"):
+        accelerate(model)
+
+
+@pytest.mark.parametrize(
+    "after",
+    [torch.neg, lambda y: y[..., :-1], lambda y: y + 1e-3 * (torch.arange(VOCABULARY) == 5)],
+    ids=["reversed", "cut short", "one token shifted"],
+)
+def test_a_model_that_reorders_its_logits_is_refused(after):
+    class Model(transformers.GPT2LMHeadModel):
+        def forward(self, input_ids, attention_mask=None, **_):
+            output = super().forward(input_ids)
+            output.logits = after(output.logits)
+            return output
+
+    with pytest.raises(ValueError, match="cannot rank its tokens"):
+        accelerate(Model(tiny().config), queries=torch.randn(8, WIDTH))
+
+
+def test_a_real_model():
+    name = "distilbert/distilgpt2"
+    model = transformers.AutoModelForCausalLM.from_pretrained(name)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name, padding_side="left")
+    tokenizer.pad_token = tokenizer.eos_token
+    inputs = tokenizer(["A matrix is", "The sea was calm, and"], padding=True, return_tensors="pt")
+
+    def texts():
+        torch.manual_seed(0)
+        return [
+            model.generate(**inputs, max_new_tokens=16, min_new_tokens=16, **settings).tolist()
+            for settings in ({"repetition_penalty": 1.3}, {"do_sample": True, "top_p": 0.95})
+        ]
+
+    expected = texts()
+    handle = accelerate(model)
+    assert texts() == expected
+    assert (handle.sketch_steps, handle.dense_steps) == (32, 0)
