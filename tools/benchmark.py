@@ -26,6 +26,8 @@ GROUPS = {
     "large": "large:large",
     "whole-design": "large:whole_design",
     "shards": "shards:shards",
+    "generation": "generation:generation",
+    "neighbours": "neighbours:neighbours",
 }
 ON_REQUEST = ("large", "whole-design")  # they write tens of gigabytes
 

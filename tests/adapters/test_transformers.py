@@ -1,6 +1,7 @@
 """`accelerate` leaves what a model generates, and all else about it, as it was."""
 
 import copy
+import os
 import pickle
 import random
 import tracemalloc
@@ -9,13 +10,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-torch = pytest.importorskip("torch")
-transformers = pytest.importorskip("transformers")
+if os.environ.get("KERDOCK_TEST_MODELS") != "1":
+    pytest.skip("needs `tools/check --torch`, or KERDOCK_TEST_MODELS=1", allow_module_level=True)
 
-from tiny_models import EOS, KINDS, VOCABULARY, WIDTH, generate, prompts, tiny  # noqa: E402
+import torch
+import transformers
+from tiny_models import EOS, KINDS, VOCABULARY, WIDTH, generate, prompts, tiny
 
-import kerdock  # noqa: E402
-from kerdock.transformers import accelerate  # noqa: E402
+import kerdock
+from kerdock.transformers import accelerate
 
 pytestmark = pytest.mark.filterwarnings("error:most queries")
 

@@ -1,8 +1,8 @@
 """The README and the manual: their python and sh blocks run, and their links lead somewhere.
 
 Each page runs in one new process and one empty folder. Its python blocks share a namespace. A block
-that imports `transformers` downloads a model: it, and the rest of its page, run only when
-KERDOCK_TEST_MODELS=1.
+that imports `transformers` or its adapter downloads a model: it, and the rest of its page, run only
+when KERDOCK_TEST_MODELS=1, which `tools/check --torch` sets.
 """
 
 import json
@@ -21,7 +21,7 @@ import kerdock
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
-NEEDS_MODEL = re.compile(r"^\s*(from|import) transformers\b", re.MULTILINE)
+NEEDS_MODEL = re.compile(r"^\s*(from|import) .*\btransformers\b", re.MULTILINE)
 
 RUNNER = """
 import json, subprocess, sys
@@ -100,7 +100,7 @@ def test_snippets_run(page, tmp_path):
     result = run_page(page, runnable, tmp_path)
     assert result.returncode == 0, result.stderr
     if runnable != blocks:
-        pytest.skip(f"{page.name}: {len(runnable)} blocks ran; the rest need KERDOCK_TEST_MODELS=1")
+        pytest.skip(f"{page.name}: {len(runnable)} blocks ran; the rest need `tools/check --torch`")
 
 
 def test_links_resolve():
