@@ -18,7 +18,7 @@ from ._points import Array, Points
 
 Answer = tuple[Array, Array] | None  # distances and indices
 
-LEAST_POINTS, LEAST_FEATURES, LEAST_QUERIES = 8192, 32, 1024
+LEAST_POINTS, LEAST_FEATURES, LEAST_QUERIES = 8192, 32, 2048
 SAMPLE_QUERIES, TRIAL_QUERIES, BLOCK_QUERIES = 1024, 32, 256
 
 # Costs, in the time that brute force spends on one coordinate of one pair of points.

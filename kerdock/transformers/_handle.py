@@ -12,6 +12,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import update_wrapper
 from typing import Any
 
 import torch
@@ -38,8 +39,7 @@ class _Wrapper:
         self.handle, self._owner, self._name = handle, owner, name
         self.around: Callable[..., Any] | None = around
         self.original, self._was_own = getattr(owner, name), name in vars(owner)
-        self.__wrapped__ = self.original  # transformers inspects the signatures
-        self.__doc__ = self.original.__doc__
+        update_wrapper(self, self.original, updated=())  # transformers inspects the signatures
         setattr(owner, name, self)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

@@ -79,7 +79,8 @@ class Head:
 
     def _bias(self) -> NDArray[np.float64] | None:
         parts = [part for part in (self.layer.bias, self._late_bias()) if part is not None]
-        return sum(part.detach().double().numpy().ravel() for part in parts) if parts else None
+        terms = [part.detach().double().numpy().ravel() for part in parts]
+        return np.sum(terms, axis=0) if terms else None
 
     def _current_marks(self) -> NDArray[np.float64]:
         """One product with a random vector, and the bias: a change to any row shows in them."""

@@ -20,13 +20,13 @@ UNSUITED = [
     (20_000, 3, 5000),
     (20_000, 12, 5000),
     (20_000, 64, 5000),
-    (8192, 128, 1024),
+    (8192, 128, 2048),
 ]
 
 
 def neighbours(setup: Setup) -> Iterator[Figure]:
     points = corpora.fashion_images("train")[: setup.size(None, quick=10_000)]
-    queries = corpora.fashion_images("t10k")[: setup.size(None, quick=2000)]
+    queries = corpora.fashion_images("t10k")[: setup.size(None, quick=2500)]
     rounds = setup.size(3, quick=1)
     for case, name, options, target in (
         ("10 nearest", "KNeighborsTransformer", {"n_neighbors": 10}, 6),
