@@ -1,5 +1,6 @@
 """Runs a model on made-up prompts, to learn what its output layer gets and what follows it."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,7 @@ from transformers import GenerationConfig, GenerationMixin
 from transformers.modeling_outputs import BaseModelOutput
 
 SEQUENCES, STEPS = 16, 24
+LEAST_STEPS, SECONDS = 4, 4.0  # a slow model stops early: most of the gain needs few samples
 PROBE_POINTS, PROBE_REACH = 2**14, 1e4
 
 
@@ -32,6 +34,11 @@ def _borrowed(model: Any) -> Iterator[None]:
 
 def _write(model: Any, sequences: int, steps: int) -> None:
     """Sample some text, from prompts of one random token."""
+
+    def out_of_time(tokens: Any, scores: Any) -> Any:
+        return torch.tensor(tokens.shape[1] > LEAST_STEPS and time.monotonic() > deadline)
+
+    deadline = time.monotonic() + SECONDS
     config, start = model.config, model.generation_config.decoder_start_token_id
     vocabulary = min(len(model.get_output_embeddings().weight), config.get_text_config().vocab_size)
     with _borrowed(model):
@@ -43,7 +50,9 @@ def _write(model: Any, sequences: int, steps: int) -> None:
                 states = torch.randn(sequences, 4, width, dtype=model.dtype)
                 inputs = {"encoder_outputs": BaseModelOutput(last_hidden_state=states)}
             inputs["decoder_start_token_id"] = start if isinstance(start, int) else 0
-        GenerationMixin.generate(model, **inputs, do_sample=True, top_k=50, max_new_tokens=steps)
+        GenerationMixin.generate(
+            model, **inputs, do_sample=True, max_new_tokens=steps, stopping_criteria=[out_of_time]
+        )
 
 
 def sample_states(model: Any, layer: Any) -> Any:

@@ -18,7 +18,7 @@ import transformers
 from tiny_models import EOS, KINDS, VOCABULARY, WIDTH, generate, prompts, tiny
 
 import kerdock
-from kerdock.transformers import accelerate
+from kerdock.transformers import _trials, accelerate
 
 pytestmark = pytest.mark.filterwarnings("error:most queries")
 
@@ -316,6 +316,13 @@ def test_sampling_disturbs_nothing():
     before = state()
     accelerate(model)
     assert state() == before
+
+
+def test_a_slow_model_writes_less(monkeypatch):
+    monkeypatch.setattr(_trials, "SECONDS", 0)
+    model = tiny()
+    states = _trials.sample_states(model, model.lm_head)
+    assert states.shape == (_trials.LEAST_STEPS * _trials.SEQUENCES, WIDTH)
 
 
 def test_given_queries_replace_the_samples():
