@@ -23,8 +23,8 @@ SAMPLE_QUERIES, TRIAL_QUERIES, BLOCK_QUERIES = 1024, 32, 256
 
 # Costs, in the time that brute force spends on one coordinate of one pair of points.
 PAIR_COST = 30  # what it spends on a pair besides
-QUERY_COST, SCAN_COST, TABLE_COST = 5e5, 20, 0.4  # a query; each point; each entry of the table
-ROW_COST, GAP_COST = 5, 40  # a coordinate of a row that the sketch reads; and of one that we do
+QUERY_COST, SCAN_COST, TABLE_COST = 3e5, 50, 1.2  # a query; each point; each entry of the table
+ROW_COST, GAP_COST = 1.5, 30  # a coordinate of a row that the sketch reads; and of one that we do
 
 
 def suits(rows: Any) -> bool:
@@ -88,6 +88,7 @@ class Search:
                     workers=workers,
                     progress=False,
                 )
+                sketch._warned = True  # its advice on dense fallbacks is not for our caller
                 self._built = points, sketch
             return self._built
 

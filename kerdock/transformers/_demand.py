@@ -36,6 +36,10 @@ NEED_PROBABILITIES = {
 }
 
 
+def _row(tokens: Any) -> Tokens:
+    return np.asarray(tokens).astype(np.int64).reshape(1, -1)
+
+
 def _last_tokens(processor: Any) -> list[int]:
     return [sequence[-1] for sequence in processor.sequence_bias]
 
@@ -56,7 +60,6 @@ NAME_TOKENS: dict[str, Callable[[Any], tuple[Any, bool]]] = {
     "RepetitionPenaltyLogitsProcessor": lambda p: (SEEN, p.penalty < 1),
     "SequenceBiasLogitsProcessor": lambda p: (_last_tokens(p), True),
     "SuppressTokensAtBeginLogitsProcessor": lambda p: (p.begin_suppress_tokens, False),
-    "SuppressTokensLogitsProcessor": lambda p: (p.suppress_tokens, False),
 }
 
 
@@ -70,7 +73,16 @@ class Demand:
 
     k: int = 1
     named: list[tuple[Any, bool]] = field(default_factory=list)
+    suppressed: Tokens = field(default_factory=lambda: np.empty(0, np.int64))
     spare: int = 1  # how many more to ask for; it grows when a step finds it too small
+
+    def allowed(self, vocabulary: int) -> NDArray[np.bool_] | None:
+        """A mask without the tokens that are suppressed at every step, if there are any."""
+        if not len(self.suppressed):
+            return None
+        mask = np.ones(vocabulary, bool)
+        mask[self.suppressed[(self.suppressed >= 0) & (self.suppressed < vocabulary)]] = False
+        return mask
 
     def tokens(self, sequences: Tokens, vocabulary: int) -> tuple[NDArray[np.bool_], Tokens]:
         """A mask of the named tokens for each sequence, and those that may be raised in any."""
@@ -104,11 +116,12 @@ def demand_of(config: Any, processors: list[Any]) -> Demand:
         elif name in NEED_PROBABILITIES:
             if not cut:
                 raise NeedsAllLogits(f"{name} with no top-k before it")
+        elif name == "SuppressTokensLogitsProcessor":
+            if not cut:  # after it, they have already taken places among the k
+                demand.suppressed = np.append(demand.suppressed, _row(processor.suppress_tokens))
         elif name in NAME_TOKENS:
             tokens, raises = NAME_TOKENS[name](processor)
-            if tokens is not SEEN:
-                tokens = np.asarray(tokens).astype(np.int64).reshape(1, -1)
-            demand.named.append((tokens, raises))
+            demand.named.append((tokens if tokens is SEEN else _row(tokens), raises))
         elif name not in KEEP_ORDER:
             raise NeedsAllLogits(f"unknown logits processor {name}")
     if config.do_sample and not cut:

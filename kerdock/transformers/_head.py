@@ -62,16 +62,17 @@ class Head:
         self._tie = ROUNDINGS * resolution(weight.dtype)
         if path is not None and self._is_stored(Path(path)):
             self._sketch = kerdock.open(path)
-            return
-        self._sketch = kerdock.build(
-            weight,
-            path,
-            bias=self._bias(),
-            queries=sample_states(model, self.layer) if queries is None else queries,
-            copy=path is not None or not weight.is_contiguous(),
-            workers=torch.get_num_threads(),
-            overwrite=True,
-        )
+        else:
+            self._sketch = kerdock.build(
+                weight,
+                path,
+                bias=self._bias(),
+                queries=sample_states(model, self.layer) if queries is None else queries,
+                copy=path is not None or not weight.is_contiguous(),
+                workers=torch.get_num_threads(),
+                overwrite=True,
+            )
+        self._sketch._warned = True  # its advice on dense fallbacks is not for our caller
 
     def _late_bias(self) -> Any:
         """BART and its kin add this after the layer."""
@@ -137,16 +138,15 @@ class Head:
 
     def _best(self, x: NDArray[Any], named: NDArray[np.bool_], demand: Demand) -> list[Tokens]:
         """For each row of x, its best tokens down to one that is clearly out of the running."""
-        best = []
+        best, where = [], demand.allowed(self._sketch.shape[0])
         while len(x):
-            workers = min(len(x), torch.get_num_threads())
+            count, workers = demand.k + demand.spare, min(len(x), torch.get_num_threads())
             try:
-                batch = self._sketch.topk(x, demand.k + demand.spare, by="value", workers=workers)
+                batch = list(self._sketch.topk(x, count, by="value", where=where, workers=workers))
             except ValueError:
                 raise NeedsAllLogits("logits that are not finite") from None
-            done = np.array(
-                [self._suffice(*pair, demand.k) for pair in zip(batch, named, strict=True)]
-            )
+            pairs = zip(batch, named, strict=True)
+            done = np.array([len(h) < count or self._suffice(h, row, demand.k) for h, row in pairs])
             best += [hits.indices for hits, enough in zip(batch, done, strict=True) if enough]
             if done.all():
                 break
@@ -155,8 +155,6 @@ class Head:
 
     def _suffice(self, hits: kerdock.Hits, named: NDArray[np.bool_], k: int) -> bool:
         """Top-k keeps every token that ties with the k-th, and greedy takes the first of a tie."""
-        if len(hits) == self._sketch.shape[0]:
-            return True
         plain = hits.values[~named[hits.indices]]
         if len(plain) < k:
             return False

@@ -40,6 +40,12 @@ EXACT = {
     "no repeats": {"no_repeat_ngram_size": 1, "max_new_tokens": 30},
     "no repeats of the prompt": {"encoder_no_repeat_ngram_size": 1},
     "suppressed": SAMPLE | {"suppress_tokens": MANY},
+    "suppressed after top-k": {
+        "logits_processor": [
+            transformers.TopKLogitsWarper(9),
+            transformers.SuppressTokensLogitsProcessor(MANY),
+        ]
+    },
     "suppressed at first": {"begin_suppress_tokens": MANY},
     "banned": SAMPLE | {"bad_words_ids": [[token] for token in MANY] + [[5, 6]]},
     "sequence bias": {"sequence_bias": [[[9], 30.0], [[9, 11], 90.0], [[11, 9], -99.0]]},
