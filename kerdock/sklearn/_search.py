@@ -19,7 +19,7 @@ from ._points import Array, Points
 Answer = tuple[Array, Array] | None  # distances and indices
 
 LEAST_POINTS, LEAST_FEATURES, LEAST_QUERIES = 8192, 32, 2048
-SAMPLE_QUERIES, TRIAL_QUERIES, BLOCK_QUERIES = 1024, 32, 256
+SAMPLE_QUERIES, TRIAL_QUERIES, BLOCK_QUERIES = 256, 32, 256
 
 # Costs, in the time that brute force spends on one coordinate of one pair of points.
 PAIR_COST = 30  # what it spends on a pair besides
