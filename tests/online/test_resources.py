@@ -122,7 +122,7 @@ def interrupt(call):
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("task", ["estimate", "query", "sampled batch", "dense batch"])
 def test_ctrl_c_stops_it_and_spoils_nothing(tall, task, workers):
-    """Left alone, each would spend several seconds in one compiled call."""
+    """Left alone, each would spend over a second in one compiled call."""
     A, sketch = tall
     X, endless = A[:64].astype(np.float32) * (1 + 1j), kerdock.MedianOfMeans(1, 2**38, 3)
     small = kerdock.build(A[:20, :64], bases="all", dtype="int8")

@@ -153,3 +153,20 @@ def test_rounding_under_dominant_directions(dtype, n, rank, scale, spread, bias_
     for by in ["magnitude"] + ["value"] * (A.dtype.kind == "f"):
         careless, strict = borderline_missed(sketches, X.astype(dtype), [0.05, 1e-6], by)
         assert careless <= 0.05 / 2 and strict == 0
+
+
+@pytest.mark.parametrize("table", ["float32", "int4"])
+@pytest.mark.parametrize("centre", [0, 1e3])
+def test_rounding_when_nothing_else_is_left(table, centre):
+    """x is a fitted direction, so there is nothing to pursue, and a float table has no codes.
+
+    The bias cancels the product, so that a threshold's own allowance is of no help.
+    """
+    low = oracle.normals((M, 1), 0, float) + centre
+    A = (low * oracle.unit_rows(1, 255, 1) + 0.01 * oracle.unit_rows(M, 255)).astype(np.float32)
+    X = kerdock.build(A, dtype=table, rank=1)._contents.design.arrays["directions"]
+    sketch = kerdock.build(A, dtype=table, rank=1, bias=-oracle.product(A, X[0])[0])
+    eps = np.where(np.arange(M) % 40, 1e4, values_of(sketch, X[0]))
+    hits = sketch.apply(X[0], eps, by="value")
+    assert hits.indices.tolist() == list(range(0, M, 40))
+    oracle.assert_sketched(hits, M)
