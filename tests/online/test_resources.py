@@ -102,7 +102,7 @@ def test_a_stack_of_64_kib_is_enough(isa):
 
 
 def interrupt(call):
-    """The processor time from Ctrl-C to the end of the call, which a busy machine does not alter."""
+    """The processor time from Ctrl-C to the end of the call, whatever else the machine does."""
     sent = []
 
     def send():
