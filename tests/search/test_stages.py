@@ -100,10 +100,30 @@ def test_rows_at_right_angles_to_the_query(name, n, dtype, x_type, rank, table):
     assert (shares <= rates * (LOOK + SCREEN * (table == "int4")) / 2).all()
 
 
+@pytest.mark.parametrize("table", ["float32", "int4"], ids=["the look alone", "both"])
+@pytest.mark.parametrize(("dtype", "rank"), [("f4", 0), ("f4", 3), ("c8", 0)])
+@pytest.mark.parametrize("name", ["random", "clustered"])
+def test_rows_at_the_angle_where_the_margin_is_tightest(name, dtype, rank, table):
+    """The plan narrows the margin for rows at the cut, and here each query has such a row."""
+    A, rates, count = matrix(name, 256, dtype), np.array([CARELESS, 0.1, 1e-6]), 200
+    rows, others = A[:count].conj(), oracle.unit_rows(count, 256, 1, dtype)
+    others -= (others * A[:count]).sum(axis=1, keepdims=True) * rows
+    others /= np.linalg.norm(others, axis=1, keepdims=True)
+    missed, searched = np.zeros(3), np.zeros(3)
+    for seed, cosine in enumerate([0.55, 0.7, 0.9]):
+        X = (cosine * rows + (1 - cosine**2) ** 0.5 * others) * (-1) ** seed
+        sketch = kerdock.build(A, dtype=table, rank=rank, queries=X if rank else None, seed=seed)
+        for at, rate in enumerate(rates):
+            batch = sketch.apply(X, cosine - 1e-5, estimator=kerdock.Greedy(rate), workers=1)
+            missed[at] += sum(row not in hits.indices for row, hits in enumerate(batch))
+            searched[at] += sum(not hits.stats.dense for hits in batch)
+    assert missed[0] > 0 and (missed <= rates / 2 * searched).all()
+
+
 @pytest.mark.parametrize("dtype", ["f4", "c8"])
 @pytest.mark.parametrize("name", HARD)
 def test_the_last_of_the_best_among_near_ties(name, dtype):
-    A, rng = matrix(name, 256, dtype), np.random.default_rng(0)
+    A, rng = matrix(name, 400 if dtype == "f4" else 256, dtype), np.random.default_rng(0)
     sketch, levels = kerdock.build(A), np.r_[np.ones(4), np.full(8, 0.9995)]
     missed, searched = dict.fromkeys([CARELESS, 1e-6], 0), 0
     for _ in range(100):
