@@ -63,7 +63,7 @@ cdef int use_median_of_means(Scratch* scratch, int64_t sparsity, int64_t batch_s
 cdef int use_workers(Scratch* scratch, int workers) noexcept nogil
 
 # `where` for the queries that follow: a byte for each of the m rows, or a list of indices. Either
-# replaces the other, and NULL allows all rows again. The array is not copied, and each query reads it.
+# replaces the other, and NULL allows all rows again. The array is not copied: each query reads it.
 cdef int use_mask(Scratch* scratch, const uint8_t* mask, int64_t m) noexcept nogil
 cdef int use_rows(Scratch* scratch, const int64_t* rows, int64_t count) noexcept nogil
 

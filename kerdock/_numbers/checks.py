@@ -102,7 +102,7 @@ def row_indices(indices: Any, m: int, name: str) -> NDArray[np.int64]:
     if values.size and not 0 <= values.min() <= values.max() < m:
         wrong = values[(values < 0) | (values >= m)][0]
         raise ValueError(f"{name} has the index {wrong}; rows go from 0 to {m - 1}")
-    return np.require(values.reshape(-1), np.dtype(np.int64), "CA").view(np.int64)
+    return np.require(values.reshape(-1), np.dtype(np.int64), ("C", "A")).view(np.int64)
 
 
 def checked_bias(bias: Any, m: int) -> NDArray[Any] | None:

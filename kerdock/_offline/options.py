@@ -36,7 +36,7 @@ class Options:
         orthonormal: bool = False,
         bias: NDArray[Any] | None = None,
     ) -> Design:
-        """The design for a matrix of m rows, of which `rows` and their `bias` are all or a sample."""
+        """The design for m rows, of which `rows` and their `bias` are all or a sample."""
         choices = find_directions(
             rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
         )

@@ -18,7 +18,7 @@ PROBES = 32
 def measure(rows: NDArray[Any], kind: str, seed: int, memory: int) -> tuple[float, float]:
     """(row_norm, defect), where no row of AA' / row_norm^2 - I is longer than `defect`.
 
-    For complex rows, A' is conjugated too. Both are 0 if the rows are too far from that, or not finite.
+    Both are 0 if the rows are too far from that, or not finite. A' conjugates complex rows.
     """
     m, n = rows.shape
     with np.errstate(all="ignore"):

@@ -101,7 +101,7 @@ cdef void write_row(const Writer* writer, int64_t row, int64_t slot, uint32_t* w
     cdef double gain = 1.0 / d if design.bases.rotation else 1, scale = 1, norm = 0
     cdef bint rotates_whole = design.quantised and not design.rank
     bit_words += slot // 32 * (d + PAD)
-    if writer.kind == FLOAT32 and rotates_whole:
+    if writer.kind == FLOAT32 and rotates_whole and <size_t>source % 4 == 0:
         norm = sqrt(inner_f32(<const float*>source, <const float*>source, n))
     if 1e-9 < norm < 1e12:  # no need for float64
         measures[1] = measures[2] = norm

@@ -206,9 +206,9 @@ class Sketch:
             rebuild = "kerdock.compact(path" if contents.path else "kerdock.build(A"
             advice += f", or let it learn from some of these queries: {rebuild}, queries=X)"
         warnings.warn(
-            f"most queries of this sketch ({engine.fallbacks} of {engine.answered}) fell back to the "
-            f"dense product, so it is no faster than A @ x. {advice}. If Ax has no entries that "
-            "stand out, use A @ x",
+            f"most queries of this sketch ({engine.fallbacks} of {engine.answered}) fell back to "
+            f"the dense product, so it is no faster than A @ x. {advice}. If Ax has no entries "
+            "that stand out, use A @ x",
             stacklevel=4,
         )
 
@@ -238,5 +238,7 @@ class Sketch:
                     ]
         except QueryError as error:
             raise explain(str(error), contents, queries, question) from None
+        finally:
+            engine.end_batch()
         hits = [Hits(indices, values, stats, m) for indices, values, stats in answers]
         return hits[0] if queries.ndim == 1 else Batch(hits, m, contents.value_type(queries))

@@ -101,7 +101,7 @@ cdef float bisect(Numbers numbers, int64_t count, float start, double step) noex
 
 cdef float floor_of_largest(const float* values, int64_t size, int64_t count,
                             double step) noexcept nogil:
-    """A cut that `count` or somewhat more of the values reach. They differ by something like `step`."""
+    """A cut that `count` or somewhat more of the values reach. They differ by about `step`."""
     return bisect(Numbers(values, size, NULL, NULL), count, 0, step)
 
 

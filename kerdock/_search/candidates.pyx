@@ -22,12 +22,14 @@ cdef float cut_of(const Query* query) noexcept nogil:
     return max(-1e36, min((key - 1e-6 * fabs(key)) * per_unit(query), 1e36))
 
 
-cdef int64_t drop_below(Entry* kept, const Entry* candidates, int64_t count,
-                        float cut) noexcept nogil:
+cdef int64_t survivors(Query* query, int64_t first, int64_t stop) noexcept nogil:
+    """Of these of the crew's candidates, move to the front those whose bound reaches the cut."""
+    cdef Entry* candidates = query.crew.candidates
+    cdef float cut = cut_of(query)
     cdef int64_t left = 0, i
-    for i in range(count):
+    for i in range(first, stop):
         if not candidates[i].key < cut:
-            kept[left] = candidates[i]
+            candidates[left] = candidates[i]
             left += 1
     return left
 
@@ -36,12 +38,12 @@ cdef void compute_best_first(Query* query, int64_t pending) noexcept nogil:
     """Compute the crew's candidates, the highest bounds first, until the cut is above the rest."""
     cdef Crew* crew = query.crew
     cdef int64_t count = max(<int64_t>ROUND_ROWS, query.collector.k - query.collector.count)
-    pending = drop_below(crew.candidates, crew.candidates, pending, cut_of(query))
+    pending = survivors(query, 0, pending)
     while pending and not stopped(crew.watch):
         count = min(count, pending) if query.collector.k else pending  # a threshold stays put
         select(crew.candidates, pending, count)
         compute_entries(query, crew.candidates, count)
-        pending = drop_below(crew.candidates, crew.candidates + count, pending - count, cut_of(query))
+        pending = survivors(query, count, pending)
         count = 2 * count if query.collector.count >= query.collector.k else count
 
 
@@ -73,7 +75,7 @@ cdef double trial(Query* query, double candidates) noexcept nogil:
     cdef int64_t count = sample_reaching(&query.scan.bounds, query.index, cut_of(query),
                                          <double>TRIAL_ROWS / candidates, crew.positions)
     screen(query, count)
-    return candidates * drop_below(crew.candidates, crew.candidates, count, cut_of(query)) / max(count, 1)
+    return candidates * survivors(query, 0, count) / max(count, 1)
 
 
 cdef void compute_open(Query* query) noexcept nogil:

@@ -72,7 +72,7 @@ cdef void choose(Choice* choice, const Index* index, const Where* where) noexcep
 
 cdef int64_t list_named(Choice* choice, const Index* index, const Where* where,
                         int64_t* positions) noexcept nogil:
-    """In place of `choose`, for a short list: its live rows, each once, in no time that grows with m.
+    """In place of `choose`, for a short list: its live rows, each once, without a pass over all.
 
     Only their own bits of the open set mean anything.
     """

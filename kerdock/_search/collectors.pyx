@@ -56,7 +56,8 @@ cdef Status start_threshold(Collector* collector, const double* eps, int64_t cou
     if count > 1:
         collector.eps, collector.cut, collector.least = eps, 0, -INFINITY
     else:
-        collector.eps, collector.cut, collector.least = NULL, eps[0], as_value(eps[0], collector.wide)
+        collector.eps, collector.cut = NULL, eps[0]
+        collector.least = as_value(eps[0], collector.wide)
     return OK
 
 

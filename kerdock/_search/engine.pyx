@@ -11,7 +11,7 @@ from libc.string cimport memset
 
 from kerdock._machine.native cimport Watch, address, parallel, watch_signals
 from kerdock._search.query cimport answer, copy_hits, estimate
-from kerdock._search.state cimport MOST_QUERIES
+from kerdock._search.state cimport MOST_QUERIES, Stats
 from kerdock._search.types cimport (
     BAD_ARGUMENT, BAD_EPS, BAD_ORDER, BAD_WHERE, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED,
     Estimator, Status, Where
@@ -32,6 +32,7 @@ cdef dict FAULTS = {
     OVERFLOW: "range", CHANGED: "changed",
 }
 cdef int64_t GROUP_ROWS = 2 ** 23  # a group's queries have bounds for at most so many in all
+cdef int64_t MANY_HITS = 2 ** 14
 
 
 class QueryError(Exception):
@@ -96,6 +97,7 @@ cdef class Workspace:
     """One query's memory, kept for the next."""
 
     cdef Query query
+    cdef bint swollen  # a batch has filled much of it with hits
 
     def __dealloc__(self):
         close_query(&self.query)
@@ -150,7 +152,8 @@ cdef class Engine:
         request.eps_per_row, request.k, request.by_value = type(eps) is ndarray, k, by_value
         if request.eps_per_row:
             thresholds = vector(eps)
-            check(OK if thresholds.length == self.index.m and thresholds.code == c"d" else BAD_ARGUMENT)
+            if thresholds.length != self.index.m or thresholds.code != c"d":
+                check(BAD_ARGUMENT)
             request.eps = <const double*>thresholds.data
         elif eps is not None:
             threshold[0] = eps
@@ -161,14 +164,13 @@ cdef class Engine:
         check(query.status)
         cdef int64_t count = query.collector.count
         cdef bint wide = self.index.wide_values
+        cdef const Stats* stats = &query.stats
         indices = empty(count, INDEX_TYPE)
         values = empty(count, VALUE_TYPES[2 * (query.x.parts - 1) + wide])
         copy_hits(query, count, <int64_t*>address(indices), address(values), query.x.parts, wide)
         self.answered += 1
-        self.fallbacks += query.stats.fell_back
-        return indices, values, (
-            query.stats.table_rows, query.stats.matrix_rows, query.stats.dense, query.stats.certified
-        )
+        self.fallbacks += stats.fell_back
+        return indices, values, (stats.table_rows, stats.matrix_rows, stats.dense, stats.certified)
 
     def query(self, x, eps, int64_t k, bint by_value, tuple estimator, int workers, where):
         """(indices, values, stats), or None if x or `where` is not yet a plain vector that fits.
@@ -192,7 +194,7 @@ cdef class Engine:
             self.idle.append(workspace)
 
     def queries(self, X, eps, int64_t k, bint by_value, list estimators, int workers, wheres):
-        """`query` for each row of X, with its estimator and its `where`: a group for each thread."""
+        """`query` for each row of X, with its estimator and `where`: a group for each thread."""
         cdef double threshold
         cdef Request request = self.request_for(eps, k, by_value, &threshold)
         cdef int64_t count = len(X), i
@@ -205,23 +207,31 @@ cdef class Engine:
             check(OK if batch.queries and batch.requests else NO_MEMORY)
             for i in range(count):
                 batch.queries[i], batch.requests[i] = &(<Workspace>workspaces[i]).query, request
-                check(OK if set_vectors(&batch.requests[i], self.index, X[i], wheres[i]) else BAD_ARGUMENT)
+                if not set_vectors(&batch.requests[i], self.index, X[i], wheres[i]):
+                    check(BAD_ARGUMENT)
             with nogil:
                 watch_signals(&batch.watch)
                 parallel(answer_group, &batch, (count - 1) // batch.size + 1, workers, &batch.watch)
             raise_if_set()
+            for i in range(count):
+                (<Workspace>workspaces[i]).swollen |= batch.queries[i].collector.count > MANY_HITS
             return [self.answer_of(batch.queries[i]) for i in range(count)]
         finally:
             free(batch.queries)
             free(batch.requests)
             self.idle.extend(reversed(workspaces))  # the same ones lead the next groups
 
+    def end_batch(self):
+        """Give back what a batch with very many hits has taken."""
+        self.idle[:] = [each for each in self.idle if not (<Workspace>each).swollen]
+
     def estimate(self, x, tuple estimator):
         """As float64 or complex128."""
         cdef Request request = self.request_for(None, 0, False, NULL)
         check(OK if set_vectors(&request, self.index, x, None) else BAD_ARGUMENT)
         cdef Workspace workspace = self.checkout(estimator, 0)
-        result = np.zeros(self.index.m, "c16" if self.index.complex_values or request.x_is_complex else "f8")
+        pairs = self.index.complex_values or request.x_is_complex
+        result = np.zeros(self.index.m, "c16" if pairs else "f8")
         cdef double* out = <double*>address(result)
         cdef Watch watch
         try:

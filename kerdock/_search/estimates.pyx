@@ -15,7 +15,7 @@ from kerdock._search.rows cimport compute_entries
 from kerdock._search.scan cimport CODES, add_picks, turn_into_estimates
 from kerdock._search.state cimport Part, Pursuit
 from kerdock._search.target cimport TABLE, aim_at_x, in_range
-from kerdock._search.types cimport Design, Index, Shard, has, index_at
+from kerdock._search.types cimport Design, Index, Shard, bias_at, has, index_at
 
 
 cdef void add_samples(Samples* samples, int64_t count, double factor, float* mean) noexcept nogil:
@@ -67,10 +67,6 @@ cdef void estimate_all(Query* query) noexcept nogil:
     turn_into_estimates(query)
 
 
-cdef inline double bias_at(const Shard* shard, int p, int64_t position) noexcept nogil:
-    return shard.bias[p][position - shard.start] if shard.bias[p] else 0.0
-
-
 cdef void write_estimates(const Query* query, double* out) noexcept nogil:
     cdef const Shard* shard
     cdef int64_t s, position
@@ -90,6 +86,7 @@ cdef float* rank_keys(Query* query) noexcept nogil:
     """Turn the first part's estimates into what the rows are ranked by, in the same units."""
     cdef const double* eps = query.collector.eps
     cdef float* keys = query.scan.estimates[0]
+    cdef const float* imaginary = query.scan.estimates[1]
     cdef bint two_parts = query.target.count == 2, by_value = query.collector.by_value
     cdef double scale = per_unit(query), key
     cdef int64_t s, position
@@ -99,7 +96,7 @@ cdef float* rank_keys(Query* query) noexcept nogil:
         for position in range(shard.start, shard.start + shard.m):
             key = keys[position] + scale * bias_at(&shard, 0, position)
             if two_parts:
-                key = hypot(key, query.scan.estimates[1][position] + scale * bias_at(&shard, 1, position))
+                key = hypot(key, imaginary[position] + scale * bias_at(&shard, 1, position))
             key = key if by_value else fabs(key)
             key -= lowered(eps[index_at(&shard, position)], scale) if eps else 0
             keys[position] = key if has(query.choice.allowed, position) else -INFINITY

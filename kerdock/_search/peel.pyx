@@ -21,7 +21,9 @@ from kerdock._search.rows cimport compute_entries
 from kerdock._search.scan cimport BITS, add_picks
 from kerdock._search.state cimport Part, Peeling, Pursuit, Round
 from kerdock._search.target cimport BIT_TABLE, TABLE, aim_at_remainder, aim_at_x, in_range
-from kerdock._search.types cimport Index, Shard, dot_rounding, grain, has, index_at, row_at
+from kerdock._search.types cimport (
+    Index, Shard, bias_at, dot_rounding, grain, has, index_at, row_at
+)
 
 # Rows whose votes pass a cut are all computed, and this many do so by noise alone.
 cdef double SURE_ALARMS = 1
@@ -52,7 +54,7 @@ cdef double ceiling(const Query* query) noexcept nogil:
         return 0
     for i in range(shard.m):
         if has(query.choice.open, i):
-            lift = shard.bias[0][i] if shard.bias[0] else 0
+            lift = bias_at(shard, 0, i)
             size = hypot(lift, shard.bias[1][i]) if shard.bias[1] else fabs(lift)
             lift = (lift if query.collector.by_value else size) + 1e-6 * size
             if eps:
@@ -65,8 +67,9 @@ cdef bint settles(const Query* query, double remainder, double lift) noexcept no
     """Is the answer complete, if x less its known entries is no longer than `remainder`?"""
     cdef const Index* index = query.index
     cdef double rounding = query.x.parts * dot_rounding(index.design.n, index.wide_dots)
+    cdef double found = sqrt(query.peeling.found_energy)
     cdef double bound = lift + 2 * grain(index) + (1 + 1e-4) * index.row_norm * query.x.norm * (
-        (1 + index.defect) * (remainder + rounding) + index.defect * sqrt(query.peeling.found_energy)
+        (1 + index.defect) * (remainder + rounding) + index.defect * found
     )
     cdef double cut = query.collector.cut
     return not query.choice.open_count or bound < cut - 1e-6 * fabs(cut)
@@ -104,7 +107,8 @@ cdef void start_remainder(Query* query, int p) noexcept nogil:
     if query.index.wide_dots:
         loops.add_row(remainder, FLOAT64, <const char*>query.x.f64[p], n, 1 / query.x.norm)
     else:
-        loops.add_row(remainder, FLOAT32, <const char*>query.x.f32[p], n, query.x.scale / query.x.norm)
+        loops.add_row(remainder, FLOAT32, <const char*>query.x.f32[p], n,
+                      query.x.scale / query.x.norm)
 
 
 cdef void fold_parts(double* first, double* second, int64_t n) noexcept nogil:
@@ -125,6 +129,7 @@ cdef void subtract(Query* query) noexcept nogil:
     cdef const Shard* shard = index.shards
     cdef Peeling* peeling = &query.peeling
     cdef const Entry* entry
+    cdef double weight
     cdef int64_t n = index.design.n, i
     cdef int p
     for p in range(0 if query.target.peeled else query.x.parts):
@@ -134,8 +139,9 @@ cdef void subtract(Query* query) noexcept nogil:
     for i in range(query.target.peeled, peeling.known_count):
         entry = &peeling.known[i]
         for p in range(query.x.parts):
-            loops.add_row(peeling.remainder[p], shard.kind, row_at(shard, shard.rows, entry.index), n,
-                          -coefficient(query, entry.imaginary if p else entry.value) / index.row_norm)
+            weight = coefficient(query, entry.imaginary if p else entry.value) / index.row_norm
+            loops.add_row(peeling.remainder[p], shard.kind, row_at(shard, shard.rows, entry.index),
+                          n, -weight)
     if index.design.is_complex:
         fold_parts(peeling.remainder[0], peeling.remainder[1], n)
     query.target.peeled = peeling.known_count
@@ -143,7 +149,8 @@ cdef void subtract(Query* query) noexcept nogil:
     cdef double found = sqrt(peeling.found_energy)
     cdef double rounding = 1e-15 * (1 + peeling.known_count) * (1 + found) * query.x.parts
     query.target.leak = index.row_norm * query.x.norm * (index.defect * found + rounding)
-    query.stats.certified = settles(query, query.target.norm / query.x.norm + rounding, ceiling(query))
+    cdef double remainder = query.target.norm / query.x.norm + rounding
+    query.stats.certified = settles(query, remainder, ceiling(query))
 
 
 # Votes

@@ -159,7 +159,8 @@ def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
     index.design, index.tile_count, index.live_count = &view.design, (m - 1) // TILE + 1, m
     index.costs.screens = view.design.screen_bytes > 0
     set_costs(&index, m, row_bytes)
-    look, cost = cheapest_look(&index, gaps, DEFAULT_MISS_RATE, view.design.cosine / sqrt(parts), parts)
+    cdef double cosine = view.design.cosine / sqrt(parts)
+    look, cost = cheapest_look(&index, gaps, DEFAULT_MISS_RATE, cosine, parts)
     return int(look), cost + parts * index.costs.look
 
 
@@ -171,8 +172,8 @@ cdef double wanted_product(const Query* query) noexcept nogil:
 
 cdef double wanted_cosine(const Query* query) noexcept nogil:
     """The same for a row of the largest radius, as a cosine with what the table estimates."""
-    cdef double norm = max(query.target.parts[0].norm, query.target.parts[query.x.parts - 1].norm, 1e-20)
-    return wanted_product(query) / (query.index.unit * query.target.norm * norm)
+    cdef double norm = max(query.target.parts[0].norm, query.target.parts[query.x.parts - 1].norm)
+    return wanted_product(query) / (query.index.unit * query.target.norm * max(norm, 1e-20))
 
 
 cdef double cosine_at_cut(const Query* query) noexcept nogil:
@@ -294,10 +295,11 @@ cdef double most_votes(const Query* query) noexcept nogil:
 
 
 cdef Round start_round(const Query* query) noexcept nogil:
-    cdef double least = (max(wanted_product(query), 0.0) / (query.index.row_norm * query.target.norm)) ** 2
-    cdef double entries = query.collector.k if query.collector.typical == -INFINITY else 1 / max(least, 1e-30)
-    cdef double votes = min(most_votes(query), VOTES * max(FEWEST_ENTRIES, min(entries, MOST_ENTRIES)))
-    return Round(votes, least, entries, query.stats.spent)
+    cdef double size = max(wanted_product(query), 0.0) / (query.index.row_norm * query.target.norm)
+    cdef bint unknown = query.collector.typical == -INFINITY
+    cdef double entries = query.collector.k if unknown else 1 / max(size ** 2, 1e-30)
+    cdef double votes = VOTES * max(FEWEST_ENTRIES, min(entries, MOST_ENTRIES))
+    return Round(min(votes, most_votes(query)), size ** 2, entries, query.stats.spent)
 
 
 cdef double doubtful_rows(const Query* query, const Round* current) noexcept nogil:

@@ -48,8 +48,10 @@ cdef void update_residual(Pursuit* pursuit, const Design* design, const float* g
         loops.fwht_f32(added, added, signs, d)
         loops.fwht_f32(added, added, design.bases.rotation + d, d)
         signs = design.bases.rotation
-    loops.subtract_signed(pursuit.residual, <const float*>pursuit.residual if pursuit.steps > 1 else goal,
-                          added, signs, n, WEIGHT_UNIT / (n if n == d else n * d))
+    if pursuit.steps > 1:
+        goal = pursuit.residual
+    loops.subtract_signed(pursuit.residual, goal, added, signs, n,
+                          WEIGHT_UNIT / (n if n == d else n * d))
     pursuit.residual_norm = sqrt(inner_f32(pursuit.residual, pursuit.residual, n))
     pursuit.steps_subtracted = pursuit.steps
 
@@ -60,8 +62,8 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
 
     No row is picked twice, but those that have not been summed get better weights for free.
 
-    With padding, the residual stays among the n true coordinates, whose padding stays zero. Error
-    in the others is harmless, so no table row is spent on it, at the price of rotating at every step.
+    With padding, the residual stays among the n true coordinates. Error in the others is
+    harmless, so no table row is spent on it, at the price of rotating at every step.
     """
     cdef int64_t n = design.n, d = design.d, basis = pursuit.steps % design.pursuit_bases
     cdef const int8_t* signs = design.signs + basis * d

@@ -86,15 +86,15 @@ cdef Need begin(Query* query, const Request* request) noexcept nogil:
 
 
 cdef Need prepare_look(Query* query, int first, int last) noexcept nogil:
-    """The pursuit also goes through looks that are skipped, or its picks would depend on the plan."""
+    """The pursuit goes through skipped looks too, or its picks would depend on the table."""
     cdef Looks* looks = &query.looks
     cdef int number, p
     for p in range(query.target.count if first == 1 and looks.keep_first else 0):
         query.pursuits[p].summed = query.pursuits[p].picked
     for number in range(first, last + 1):
         for p in range(query.target.count):
-            pursue(&query.pursuits[p], query.index.design, &query.target.parts[p], looks.rows[number],
-                   plan.step_rows(query.index))
+            pursue(&query.pursuits[p], query.index.design, &query.target.parts[p],
+                   looks.rows[number], plan.step_rows(query.index))
     looks.current = last
     weigh(query, LATER_LOOKS / (looks.count - 1) if last else FIRST_LOOK)
     return A_LOOK

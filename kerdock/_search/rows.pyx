@@ -11,7 +11,9 @@ from kerdock._machine.loops cimport FLOAT32, Kind, loops
 from kerdock._machine.native cimport announce, any_on_disk, parallel, stopped
 from kerdock._search.choice cimport close_row
 from kerdock._search.state cimport MOST_QUERIES, PRODUCTS, Collector, Crew, Peeling, threads_for
-from kerdock._search.types cimport CHUNK, OVERFLOW, Index, Shard, has, index_at, row_at, shard_at
+from kerdock._search.types cimport (
+    CHUNK, OVERFLOW, Index, Shard, bias_at, has, index_at, row_at, shard_at
+)
 
 cdef enum:
     RUN = 32  # rows in one call of the dot product
@@ -57,7 +59,8 @@ cdef void multiply_task(void* context, int64_t task, int worker) noexcept nogil:
 cdef bint multiply(Job* job) noexcept nogil:
     """False if it was interrupted."""
     cdef double cost = job.index.costs.matrix_row
-    job.per_task = 4 * (1 + <int64_t>(<double>TASK_BYTES / (4 * cost))) * (16 if job.in_order else 1)
+    job.per_task = 4 * (1 + <int64_t>(<double>TASK_BYTES / (4 * cost)))
+    job.per_task *= 16 if job.in_order else 1
     parallel(multiply_task, job, (job.count + job.per_task - 1) // job.per_task,
              threads_for(job.crew, job.count * cost), job.crew.watch)
     return not stopped(job.crew.watch)
@@ -66,7 +69,9 @@ cdef bint multiply(Job* job) noexcept nogil:
 cdef int add_vectors(const void** xs, const Query* query) noexcept nogil:
     cdef int p
     for p in range(query.x.parts):
-        xs[p] = <const void*>query.x.f64[p] if query.index.wide_dots else <const void*>query.x.f32[p]
+        xs[p] = query.x.f32[p]
+        if query.index.wide_dots:
+            xs[p] = query.x.f64[p]
     return query.x.parts
 
 
@@ -79,10 +84,10 @@ cdef void offer(Query* query, const double* products, int64_t count) noexcept no
     cdef const int64_t* positions = query.crew.positions
     cdef const uint64_t* allowed = query.choice.allowed
     cdef Collector* collector = &query.collector
-    cdef bint wide = index.wide_values, two_parts = query.x.parts == 2, by_value = collector.by_value
-    cdef bint overflow = False, wanted
-    cdef double scale = query.x.scale, least, real, imaginary = 0, size
-    cdef int64_t first = 0, kept, position, row, i
+    cdef bint wide = index.wide_values, two_parts = query.x.parts == 2
+    cdef bint by_value = collector.by_value, overflow = False, wanted
+    cdef double scale = query.x.scale, least, real, imaginary = 0, size, key
+    cdef int64_t first = 0, kept, position, i
     cdef Shard shard = index.shards[0]
     cdef Entry entries[OFFERED]
     while first < count:
@@ -91,19 +96,19 @@ cdef void offer(Query* query, const double* products, int64_t count) noexcept no
             position = positions[i]
             if not 0 <= position - shard.start < shard.m:
                 shard = shard_at(index, position)[0]
-            row = position - shard.start
-            real = products[i] * scale + (shard.bias[0][row] if shard.bias[0] else 0.0)
+            real = products[i] * scale + bias_at(&shard, 0, position)
             real = real if wide else <float>real
             size = fabs(real)
             if two_parts:
-                imaginary = products[count + i] * scale + (shard.bias[1][row] if shard.bias[1] else 0.0)
+                imaginary = products[count + i] * scale + bias_at(&shard, 1, position)
                 imaginary = imaginary if wide else <float>imaginary
                 size = hypot(real, imaginary) if wide else <float>sqrt(real**2 + imaginary**2)
-            entries[kept].key, entries[kept].index = real if by_value else size, index_at(&shard, position)
+            key = real if by_value else size
+            entries[kept].key, entries[kept].index = key, index_at(&shard, position)
             entries[kept].value, entries[kept].imaginary = real, imaginary
             wanted = has(allowed, position)
             overflow |= wanted & (not size < INFINITY)
-            kept += wanted & ((real if by_value else size) >= least)
+            kept += wanted & (key >= least)
         collector.keep(collector, entries, kept)
         first += OFFERED
     query.stats.matrix_rows += count
@@ -129,7 +134,7 @@ cdef void compute(Query* query, int64_t count) noexcept nogil:
     cdef Peeling* peeling = &query.peeling
     cdef const void* xs[2]
     cdef Job job = Job(query.index, crew, count, &xs[0], add_vectors(xs, query), False, 0)
-    cdef double scale = query.x.scale
+    cdef double scale = query.x.scale, imaginary
     cdef int64_t i
     if count and query.index.shards.mapped:
         fetch(query.index, crew, count)
@@ -141,9 +146,9 @@ cdef void compute(Query* query, int64_t count) noexcept nogil:
     for i in range(count):
         close_row(&query.choice, crew.positions[i])
     for i in range(count if peeling.known else 0):
+        imaginary = crew.products[count + i] if job.vectors == 2 else 0
         peeling.known[peeling.known_count] = Entry(
-            0, crew.products[i] * scale, crew.products[count + i] * scale if job.vectors == 2 else 0,
-            crew.positions[i],
+            0, crew.products[i] * scale, imaginary * scale, crew.positions[i]
         )
         peeling.known_count += 1
 

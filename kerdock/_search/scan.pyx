@@ -68,7 +68,7 @@ cdef double round_to_quads(Quad* quads, float* unit, const float* weights,
 
 
 cdef (double, double) weigh_directions(Query* query, int p) noexcept nogil:
-    """Start a part's terms with its low-rank ones. Returns their codes' variance and worst error."""
+    """Start a part's terms with the low-rank ones; return their codes' variance and worst error."""
     cdef const Design* design = query.index.design
     cdef Scan* scan = &query.scan
     cdef Terms* terms = &scan.terms[p]
@@ -105,7 +105,8 @@ cdef void weigh(Query* query, double share) noexcept nogil:
         picks = picks_from(pursuit, 0)
         low_variance, low_error = weigh_directions(query, p)
         margin = margin_of_look(query, share, pursuit.variance,
-                                pursuit.rounding_variance + low_variance, query.target.parts[p].norm)
+                                pursuit.rounding_variance + low_variance,
+                                query.target.parts[p].norm)
         terms.gain = pursuit.gain / (1 + margin.slope)
         terms.shift += terms.gain * code_shift(query.index.design, &picks)
         terms.margin += (margin.height + margin.slope * low_error) / (1 + margin.slope)
@@ -130,6 +131,11 @@ cdef void sum_rows(float* total, const Tile* tile, Kind kind, const char* table,
         loops.sum_float(total, kind, table, stride, picks, tile.width, 1 / tile.shard.unit)
         for i in range(tile.width):
             total[i] /= tile.shard.radius[tile.offset + i]
+
+
+cdef inline void sum_picks(float* total, const Tile* tile, const Design* design,
+                           const Picks* picks) noexcept nogil:
+    sum_rows(total, tile, design.table_kind, tile.shard.table, tile.shard.table_stride, picks)
 
 
 cdef Terms terms_in(const Tile* tile, const Query* query, int p, Lane* lane) noexcept nogil:
@@ -165,15 +171,17 @@ cdef const float* sums_in(const Tile* tile, const Query* query, int p, Lane* lan
     cdef const Pursuit* pursuit = &query.pursuits[p]
     cdef Picks picks = picks_from(pursuit, pursuit.summed)
     cdef float* first = query.scan.first_sums[p] + tile.shard.start + tile.offset
-    cdef float* total = first if query.looks.keep_first and not query.looks.current else &lane.sum[p][0]
+    cdef bint keeping = query.looks.keep_first and not query.looks.current
+    cdef float* total = first if keeping else &lane.sum[p][0]
     cdef int64_t i
-    sum_rows(total, tile, query.index.design.table_kind, tile.shard.table, tile.shard.table_stride, &picks)
+    sum_picks(total, tile, query.index.design, &picks)
     for i in range(tile.width if pursuit.summed else 0):
         total[i] += first[i]
     return total
 
 
-cdef const char** first_rows(const char** rows, const Tile* tile, const Query* query) noexcept nogil:
+cdef const char** first_rows(const char** rows, const Tile* tile,
+                             const Query* query) noexcept nogil:
     """Those that this query will read first in this tile, if they are worth fetching ahead."""
     cdef const Pursuit* pursuit = &query.pursuits[0]
     cdef int64_t i
@@ -186,7 +194,8 @@ cdef const char** first_rows(const char** rows, const Tile* tile, const Query* q
     return rows
 
 
-cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane, const char** ahead) noexcept nogil:
+cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane,
+                     const char** ahead) noexcept nogil:
     cdef const Bounds* whole = &query.scan.bounds
     cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block)
@@ -214,7 +223,8 @@ cdef double fetch(Query* query, Table table, const Picks* picks) noexcept nogil:
     cdef Probe* probe = &crew.bits_probe if table == BITS else &crew.table_probe
     cdef const Shard* shard = &index.shards[probe.calm_runs % index.shard_count]
     cdef int64_t count = min(picks.count, <int64_t>CHUNK) if shard.mapped else 0, size = 0, s, p
-    cdef double cost = picks.count * (index.costs.bit_row if table == BITS else index.costs.table_row)
+    cdef double cost = index.costs.bit_row if table == BITS else index.costs.table_row
+    cost *= picks.count
     for p in range(count):
         crew.rows[p] = table_row(shard, table, picks.rows[p], &size)
     if count and any_on_disk(probe, crew.rows, count, size):
@@ -270,8 +280,7 @@ cdef void add_codes_task(void* context, int64_t task, int worker) noexcept nogil
     cdef float* part = job.query.crew.lanes[worker].sum[0]
     cdef float factor = job.factor, shift = job.shift
     cdef int64_t i
-    sum_rows(part, tile, job.query.index.design.table_kind, tile.shard.table,
-             tile.shard.table_stride, job.picks)
+    sum_picks(part, tile, job.query.index.design, job.picks)
     for i in range(tile.width):
         total[i] += factor * (part[i] + shift)
 

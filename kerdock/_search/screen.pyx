@@ -13,7 +13,7 @@ from kerdock._search.design cimport mix
 from kerdock._search.margins cimport THE_SCREEN, rounding_margin, sigmas
 from kerdock._search.state cimport Crew, Part, Screen, threads_for
 from kerdock._search.types cimport (
-    SCREEN_LOW_CODES, Design, Index, Shard, dot_rounding, index_at, shard_at
+    SCREEN_LOW_CODES, Design, Index, Shard, bias_at, dot_rounding, index_at, shard_at
 )
 
 cdef extern from * nogil:
@@ -90,7 +90,7 @@ cdef void screen_task(void* context, int64_t task, int worker) noexcept nogil:
         for p in range(parts):
             estimates[p] = query.scan.terms[p].offset + radius * (
                 step * screen.gain[p] * (codes[p][i] - screen.shift[p]) + low[p][i]
-            ) + (shard.bias[p][row] * per_unit if shard.bias[p] else 0.0)
+            ) + bias_at(shard, p, position) * per_unit
             margins[p] = (radius * (step * screen.margin[p] + screen.low_margin[p])
                           + query.scan.terms[p].slack)
         bound = upper(estimates, margins, parts, not query.collector.by_value)
@@ -110,7 +110,8 @@ cdef void screen(Query* query, int64_t count) noexcept nogil:
     cdef int p
     for p in range(0 if query.screen.ready else query.target.count):
         query.screen.low_margin[p] = rounding_margin(query)
-        weigh_part(&query.screen, index.design, &query.target.parts[p], p, sigmas(query, THE_SCREEN))
+        weigh_part(&query.screen, index.design, &query.target.parts[p], p,
+                   sigmas(query, THE_SCREEN))
     query.screen.ready = True
     for i in range(count):
         shard = shard_at(index, crew.positions[i])

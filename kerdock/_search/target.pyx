@@ -76,7 +76,7 @@ cdef double aim_part(Part* part, const Design* design, Kind kind, const void* ve
     cdef bint rotates = design.bases.rotation and (reader == BIT_TABLE or design.n == design.d)
     cdef bint splits = design.rank and reader == TABLE
     cdef int64_t n = design.n, j
-    cdef float* plain = part.plain if reader == TABLE else part.rotated  # only the screen needs both
+    cdef float* plain = part.plain if reader == TABLE else part.rotated  # for the screen's sake
     cdef double scale = 1, length, rest
     part.plain_unit = design.d if rotates else 1
     if modest and not splits:

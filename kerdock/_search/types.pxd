@@ -150,3 +150,7 @@ cdef inline const char* row_at(const Shard* shard, const char* rows,
     """`rows` is one of the shard's two maps."""
     cdef int64_t row = position - shard.start
     return rows + (shard.ids[row] if shard.rows_by_id else row) * shard.row_bytes
+
+
+cdef inline double bias_at(const Shard* shard, int part, int64_t position) noexcept nogil:
+    return shard.bias[part][position - shard.start] if shard.bias[part] else 0.0

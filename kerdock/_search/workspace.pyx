@@ -73,7 +73,7 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     """Point the query's arrays into `memory`, and return how many bytes they take."""
     cdef const Index* index = query.index
     cdef Arena arena = Arena(memory, 0)
-    cdef size_t blocks = (index.positions // BLOCK + 63) // 64 * 64  # bounds are read so many at once
+    cdef size_t blocks = (index.positions // BLOCK + 63) // 64 * 64  # `reach` reads 64 at once
     cdef int p
     for p in range(2):
         lay_out_part(query, p, &arena)

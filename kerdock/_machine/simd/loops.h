@@ -130,7 +130,7 @@ typedef struct {
                      float factor, int bits, int shift);
     /* words |= (values < 0) << shift */
     void (*pack_signs)(uint32_t *words, const float *values, int64_t n, int shift);
-    /* Turns 64 n bytes into n words of bits, keeps those that are also `within`, and counts them. */
+    /* Turns 64 n bytes into n words of bits, keeps those that are `within`, and counts them. */
     int64_t (*pack_mask)(uint64_t *words, const uint64_t *within, const uint8_t *mask, int64_t n);
     /* Shortens a message of n >= KD_FOLDED words, which follows bytes with the CRC-32 `crc`, to
      * KD_FOLDED words that leave a register of zero in the same state. */

@@ -140,7 +140,8 @@ LOOP void screen(int32_t *codes, float *low, const char *const *rows, int64_t co
                 total += ((uint16_t)row[k] >> 4 * p & 15) * w->codes[p * w->row_words + k];
         codes[r] = total;
         low[r] = 0;
-        for (int64_t k = w->code_words; k < w->code_words + w->rank; k++) low[r] += row[k] * w->low[k];
+        for (int64_t k = w->code_words; k < w->code_words + w->rank; k++)
+            low[r] += row[k] * w->low[k];
     }
 }
 

@@ -24,9 +24,13 @@ INLINE float from_float16(uint16_t bits) {
            0x1p112f;
 }
 
-#define ADD_ROW(kind, type, convert)                                                   \
-    case kind:                                                                         \
-        for (int64_t i = 0; i < n; i++) sum[i] += weight * convert(((const type *)row)[i]); \
+/* Entry i of a row of A. A row in the user's own memory may lie at any address. */
+#define ENTRY_OF(type, row, i) \
+    (((const struct { type value; } __attribute__((packed, may_alias)) *)(row))[i].value)
+
+#define ADD_ROW(kind, type, convert)                                                      \
+    case kind:                                                                            \
+        for (int64_t i = 0; i < n; i++) sum[i] += weight * convert(ENTRY_OF(type, row, i)); \
         break;
 
 LOOP void add_row(double *restrict sum, kd_kind kind, const char *restrict row, int64_t n,
@@ -57,7 +61,8 @@ LOOP void sum_float(float *restrict sum, kd_kind kind, const char *table, int64_
         if (kind == KD_FLOAT32)
             for (int64_t i = 0; i < width; i++) sum[i] += (float)weight * ((const float *)row)[i];
         else
-            for (int64_t i = 0; i < width; i++) sum[i] += (float)(weight * ((const double *)row)[i]);
+            for (int64_t i = 0; i < width; i++)
+                sum[i] += (float)(weight * ((const double *)row)[i]);
     }
 }
 

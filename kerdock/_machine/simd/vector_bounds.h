@@ -78,9 +78,9 @@ LOOP void estimate(float *out, const kd_terms *terms, int64_t first, int64_t sto
 }
 
 INLINE void bound_magnitudes(f32v v[PER_BLOCK], const folded *f, int64_t at) {
+    const f32v *radius = (const f32v *)(f->t.radius + at);
     estimate_block(v, f, at);
-    EACH_VECTOR(j)
-        v[j] = magnitude_of(v[j]) + (((const f32v *)(f->t.radius + at))[j] * f->t.margin + f->t.slack);
+    EACH_VECTOR(j) v[j] = magnitude_of(v[j]) + (radius[j] * f->t.margin + f->t.slack);
 }
 
 INLINE void store_block(const kd_bounds *out, int64_t block, f32v v[PER_BLOCK]) {
@@ -152,7 +152,7 @@ INLINE uint64_t not_below_64(const float *values, float cut, int32_t keep) {
 LOOP int64_t reach(int64_t *out, const kd_bounds *bounds, int64_t first, float cut) {
     int64_t found = 0;
     uint64_t high = not_below_64(bounds->peaks + first, cut, -1);
-    for (uint64_t left = high; left; left &= left - 1) /* in a batch, the gaps have left the cache */
+    for (uint64_t left = high; left; left &= left - 1) /* in a batch, gaps have left the cache */
         UNROLL for (int i = 0; i < 32; i += 16)
             __builtin_prefetch(bounds->gaps + 32 * (first + __builtin_ctzll(left)) + i);
     for (; high; high &= high - 1) {

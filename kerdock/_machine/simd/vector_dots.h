@@ -4,7 +4,7 @@ INLINE f64v load_float64(const double *at) { return *(const f64v *)at; }
 
 INLINE f64v load_widened(const float *at) {
     f64v v;
-    UNROLL for (int i = 0; i < LANES / 2; i++) v[i] = at[i];
+    UNROLL for (int i = 0; i < LANES / 2; i++) v[i] = ENTRY_OF(float, at, i);
     return v;
 }
 
@@ -31,8 +31,10 @@ INLINE f64v load_widened(const float *at) {
         EACH_PRODUCT if (r < count) out[v * stride + r] = within_vector_##vec(total[r][v])[0];  \
         for (int64_t i = whole; i < n; i++)                                                     \
             for (int r = 0; r < least(height, count); r++)                                      \
-                for (int v = 0; v < width; v++)                                                 \
-                    out[v * stride + r] = fma(convert(row[r][i]), xs[v][i], out[v * stride + r]); \
+                for (int v = 0; v < width; v++) {                                               \
+                    double *sum = out + v * stride + r;                                         \
+                    *sum = fma(convert(ENTRY_OF(type, row[r], i)), xs[v][i], *sum);             \
+                }                                                                               \
     }
 #define DOT(name, type, real, vec, load, convert)                                               \
     DOT_BLOCK(name##_block, type, real, vec, load, convert)                                     \

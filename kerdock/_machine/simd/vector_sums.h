@@ -141,7 +141,8 @@ INLINE void add_run(code_sums *totals, const char *rows[GROUP], const char *ahea
     for (int64_t line = from; line < to; line += 64) {
         UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(ahead[r] + line);
         UNROLL for (int at = 0; at < 64; at += VECTOR_BYTES)
-            add_codes(totals[(uint64_t)(line + at) / VECTOR_BYTES], rows, line + at, weights, fresh);
+            add_codes(totals[(uint64_t)(line + at) / VECTOR_BYTES], rows, line + at, weights,
+                      fresh);
     }
 }
 
@@ -156,7 +157,8 @@ INLINE void add_group(code_sums *totals, group *g, int64_t bytes, const u16v wei
     if (lines < bytes) {
         char tails[GROUP][64] = {{0}};
         const char *rows[GROUP];
-        for (int r = 0; r < GROUP; r++) rows[r] = memcpy(tails[r], g->rows[r] + lines, bytes - lines);
+        for (int r = 0; r < GROUP; r++)
+            rows[r] = memcpy(tails[r], g->rows[r] + lines, bytes - lines);
         add_run(totals + lines / VECTOR_BYTES, rows, rows, 0, 64, weights, fresh);
     }
 }
@@ -169,7 +171,7 @@ INLINE void add_totals(float *restrict sum, code_sums total, int weight_sum, int
         UNROLL for (int quarter = 0; quarter < 2; quarter++) {
             const u16v zipped = interleave_words(low - excess, high - excess, quarter);
             UNROLL for (int at = 0; at < VECTOR_BYTES; at += 16)
-                add_eight(sum + 2 * at + 16 * half + 8 * quarter, (const char *)&zipped + at, fresh);
+                add_eight(sum + 2 * at + 16 * half + 8 * quarter, (char *)&zipped + at, fresh);
         }
     }
 }
