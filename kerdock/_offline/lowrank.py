@@ -15,7 +15,8 @@ from .._store import TABLE_BITS, Geometry
 
 Matrix = NDArray[Any]
 
-RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+RANKS = (1, 2, 3, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # queries read four at a time
+STAND_INS = 256
 
 
 def sample_size(n: int, memory: int) -> int:
@@ -60,7 +61,8 @@ class _Fit:
 
     def __init__(self, samples: list[Matrix], most: int, rng: np.random.Generator) -> None:
         width = min(most + 8, samples[0].shape[1])
-        spaces = [_leading_space(sample, width, rng) for sample in samples]
+        widths = [width, *(min(width, len(sample)) for sample in samples[1:])]
+        spaces = [_leading_space(*each, rng) for each in zip(samples, widths, strict=True)]
         self.space = np.linalg.qr(np.hstack(spaces))[0]
         self._moments = [self.moment(sample) for sample in samples]
         self._order = np.zeros((self.space.shape[1], 0))
@@ -105,7 +107,13 @@ def _paying_rank(
         chosen = fit.improve(rank)
         return rank * direction + saving * sum(math.log(_energy_left(j, chosen)) for j in judges)
 
-    return min([0, *ranks], key=cost)
+    best, least = 0, cost(0)
+    for rank in ranks:
+        if rank > 2 * best + 16:  # the cost has been rising for a while
+            break
+        if (found := cost(rank)) < least:
+            best, least = rank, found
+    return best
 
 
 def _low_scale(rows: Matrix, directions: Matrix, unit: float) -> Matrix:
@@ -127,7 +135,7 @@ def _stand_in_queries(
     So this draws normal vectors and divides them by the covariance of the rows.
     """
     n = sample.shape[1]
-    count = min(len(rows), 6 * n)
+    count = min(len(rows), 4 * n)
     if m < 16 * n or count < 2 * n or 24 * n * n > memory or n > 4096:
         return None
     # Rows without any structure have inner products of about 1 / sqrt(n).
@@ -141,7 +149,7 @@ def _stand_in_queries(
         block -= block.mean(axis=0)
         covariance += block.T @ block
     covariance[np.diag_indices(n)] += 1e-4 * np.trace(covariance) / n + 1e-30
-    return np.asarray(np.linalg.solve(covariance, rng.standard_normal((n, 512), np.float32)).T)
+    return np.linalg.solve(covariance, rng.standard_normal((n, STAND_INS), np.float32)).T
 
 
 def find_directions(

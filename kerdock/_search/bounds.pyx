@@ -34,19 +34,24 @@ cdef int64_t list_reaching(const Bounds* bounds, const Index* index, float cut, 
     return count
 
 
+cdef int64_t count_in_runs(const Bounds* bounds, const Index* index, float cut, int64_t run,
+                           int64_t stride) noexcept nogil:
+    cdef int64_t count = 0
+    while run < run_count(index):
+        count += loops.reach(NULL, bounds, run * RUN, cut)
+        run += stride
+    return count
+
+
 cdef double count_reaching(const Bounds* bounds, const Index* index, float cut) noexcept nogil:
     """By a sample, which grows while the peaks show that it has missed where the rows are."""
-    cdef int64_t runs = run_count(index), count = 0, seen = 0, first, run
-    cdef int64_t stride = max(min(runs, 3), runs // COUNTED_RUNS)
+    cdef int64_t stride = run_count(index) // COUNTED_RUNS + 1, count = 0, first = 0
     cdef double least = loops.count(bounds.peaks, index.positions // BLOCK, cut)
     for first in range(stride):
-        run = first
-        while run < runs:
-            count += loops.reach(NULL, bounds, run * RUN, cut)
-            run, seen = run + stride, seen + 1
-        if seen >= 4 and 1.25 * count * runs > least * seen:
+        count += count_in_runs(bounds, index, cut, stride - 1 - first, stride)
+        if 1.25 * count * stride > least * (first + 1):
             break
-    return <double>count * runs / seen
+    return <double>count * stride / (first + 1)
 
 
 cdef int64_t sample_reaching(const Bounds* bounds, const Index* index, float cut, double share,
@@ -81,7 +86,7 @@ cdef float bisect(Numbers numbers, int64_t count, float start, double step) noex
         if numbers.values:
             found = loops.count(numbers.values, numbers.size, cut)
         else:
-            found = count_reaching(numbers.bounds, numbers.index, cut)
+            found = count_in_runs(numbers.bounds, numbers.index, cut, 0, 1)
         if found < count:
             high = cut
         elif found > 1.5 * count:
@@ -114,6 +119,6 @@ cdef float floor_of_best(const Bounds* bounds, const Index* index, int64_t count
     cdef float start = 0
     if 2 * count < index.positions // BLOCK:
         start = max(floor_of_largest(bounds.peaks, index.positions // BLOCK, count, step), -1e30)
-        if count_reaching(bounds, index, start) < 4 * count:
+        if count_in_runs(bounds, index, start, 0, 1) < 4 * count:
             return start
     return bisect(Numbers(NULL, 0, bounds, index), count, start, step / 4)

@@ -1,5 +1,5 @@
 from kerdock._search.state cimport Query
 
 
-cdef void peel(Query* query) noexcept nogil
+cdef bint peel(Query* query) noexcept nogil
 cdef void certify(Query* query) noexcept nogil

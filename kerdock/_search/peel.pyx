@@ -144,6 +144,7 @@ cdef void subtract(Query* query) noexcept nogil:
                           n, -weight)
     if index.design.is_complex:
         fold_parts(peeling.remainder[0], peeling.remainder[1], n)
+    query.stats.spent += plan.subtraction_cost(query)
     query.target.peeled = peeling.known_count
     aim_at_remainder(&query.target, index, peeling.remainder, query.x.norm, BIT_TABLE)
     cdef double found = sqrt(peeling.found_energy)
@@ -244,16 +245,23 @@ cdef bint peel_round(Query* query) noexcept nogil:
     return plan.progressed(left)
 
 
-cdef void peel(Query* query) noexcept nogil:
-    """Ends with a certificate, or with the target at whatever is left of x, if any was peeled."""
+cdef bint peel(Query* query) noexcept nogil:
+    """Ends with a certificate, or with the target at whatever is left of x, if any was peeled.
+
+    False if it has spent so much that a search would not pay either.
+    """
     cdef Peeling* peeling = &query.peeling
     cdef bint pays = True
     peeling.counted, peeling.found_energy = 0, 0
     aim_at_x(&query.target, query.index, &query.x, BIT_TABLE)
-    while (pays and not query.stats.certified and plan.may_peel(query)
-           and in_range(&query.target, query.index)):
+    while pays and query.x.norm and in_range(&query.target, query.index):
         pays = peel_round(query)
+        if not query.stats.certified and not plan.may_peel(query):
+            return False
         if not query.stats.certified and peeling.known_count > query.target.peeled:
             subtract(query)
-    if query.target.peeled and not query.stats.certified:
+        if query.stats.certified:
+            return True
+    if query.target.peeled:
         aim_at_remainder(&query.target, query.index, peeling.remainder, query.x.norm, TABLE)
+    return True

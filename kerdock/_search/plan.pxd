@@ -15,6 +15,7 @@ cdef void fix_looks(Query* query) noexcept nogil
 cdef int64_t seed_count(const Query* query) noexcept nogil
 cdef bint worth_a_trial(const Query* query, double candidates) noexcept nogil
 cdef int next_look(Query* query, float cut, double candidates, double survivors) noexcept nogil
+cdef double subtraction_cost(const Query* query) noexcept nogil
 cdef bint may_peel(const Query* query) noexcept nogil
 cdef Round start_round(const Query* query) noexcept nogil
 cdef double next_votes(const Query* query, const Round* current, double left) noexcept nogil

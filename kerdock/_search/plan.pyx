@@ -31,11 +31,12 @@ cdef double ON_DISK = 2.0 ** 33  # rows of more bytes than this may well not fit
 cdef double LOOK_PER_ROW = 12  # a radius, a bound, and the arithmetic between them
 cdef double LOOK_PER_COLUMN = 12, LOOK_AT_LEAST = 8192  # preparing x, and the calls
 cdef double STEP_PER_COLUMN = 12, PADDED_STEP_PER_COLUMN = 30  # a step of the pursuit
-cdef double SHARED_DENSE = 0.25  # a dense product in a batch is bound by arithmetic, not memory
+cdef double SHARED_DENSE = 0.125  # a dense product in a batch is bound by arithmetic, not memory
 
 # How much is risked, in dense products
 cdef double STAKE = 0.05  # spent before there is any sign that searching will pay
 cdef double GLANCE = STAKE / 4  # spent although the forecast is that it will not
+cdef double BATCH_BOLDNESS = 3  # a batch, whose dense products are cheap, risks so many times more
 cdef double SURE_GAIN = 0.9  # a cost that has been counted is accepted up to this
 cdef double LIKELY_GAIN = 0.6  # one that is only forecast, up to this
 
@@ -53,7 +54,7 @@ cdef int64_t SEEDS = 48, SEEDS_PER_ENTRY = 3  # rows screened to find the first 
 cdef double VOTES = 8, FEWEST_ENTRIES = 8, MOST_ENTRIES = 24
 cdef double AMPLE_VOTES = 1.5 * VOTES  # for each entry; more would show nothing that matters
 cdef double MOST_VOTES = 0.3  # of the coordinates; the others are too small to have a say
-cdef double ROUND_SHARE = 0.25, PEELING_SHARE = 0.5  # of a dense product
+cdef double ROUND_SHARE = 0.25, PEELING_SHARE = 0.4  # of a dense product
 cdef double PROGRESS = 0.8  # a round that leaves more of the energy than this is the last
 cdef double DOUBTFUL_SHARE = 0.4  # of the votes' cost, for rows that just failed to stand out
 cdef double MISSING_ENTRIES = 4  # after a good round, no more are thought to hide
@@ -85,8 +86,12 @@ cdef double dense_cost_in_group(const Query* query, int64_t count) noexcept nogi
     return query.index.costs.dense * (SHARED_DENSE if count >= 16 and same_hits else 1)
 
 
-cdef inline double cost_of_giving_up(const Query* query, double dense) noexcept nogil:
-    return min(dense, query.choice.open_count * query.index.costs.matrix_row)
+cdef inline double at_risk(const Query* query, double share) noexcept nogil:
+    return share * min(query.index.costs.dense, BATCH_BOLDNESS * query.dense_cost)
+
+
+cdef inline double cost_of_giving_up(const Query* query) noexcept nogil:
+    return min(query.dense_cost, query.choice.open_count * query.index.costs.matrix_row)
 
 
 cdef inline double look_cost(const Query* query, double rows) noexcept nogil:
@@ -109,7 +114,7 @@ cdef bint few(const Index* index, int64_t rows) noexcept nogil:
 cdef bint worth_searching(const Query* query) noexcept nogil:
     cdef const Index* index = query.index
     cdef double least = look_cost(query, MIN_ROWS) + query.collector.k * index.costs.matrix_row
-    return index.design.n >= MIN_COLUMNS and 2 * least < cost_of_giving_up(query, query.dense_cost)
+    return index.design.n >= MIN_COLUMNS and 2 * least < cost_of_giving_up(query)
 
 
 # Looks
@@ -128,13 +133,13 @@ cdef struct Gaps:
 
 
 cdef (double, double) cheapest_look(const Index* index, Gaps gaps, double miss_rate, double cosine,
-                                    int parts) noexcept nogil:
+                                    int parts, double dense) noexcept nogil:
     """The table rows that are cheapest with their candidates, or 0 if none pay; and that cost."""
     cdef const Costs* costs = &index.costs
     cdef double sigmas = deviations(log(miss_rate) + log(FIRST_LOOK / parts))
     cdef double rows = MIN_ROWS, best_rows = 0, noise, cost
     sigmas *= sqrt(parts * (1 - cosine * cosine))
-    cdef double best = min(costs.dense, index.live_count * costs.candidate)
+    cdef double best = min(dense, index.live_count * costs.candidate)
     cdef int64_t i
     while parts * rows * costs.table_row < best and rows < most_rows(index):
         noise = sqrt(expected_variance(index.design, rows, step_rows(index)))
@@ -160,7 +165,7 @@ def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
     index.costs.screens = view.design.screen_bytes > 0
     set_costs(&index, m, row_bytes)
     cdef double cosine = view.design.cosine / sqrt(parts)
-    look, cost = cheapest_look(&index, gaps, DEFAULT_MISS_RATE, cosine, parts)
+    look, cost = cheapest_look(&index, gaps, DEFAULT_MISS_RATE, cosine, parts, index.costs.dense)
     return int(look), cost + parts * index.costs.look
 
 
@@ -194,16 +199,17 @@ cdef double forecast(const Query* query) noexcept nogil:
     cdef double gap = wanted_cosine(query) / index.mean_norm
     cdef double rows = query.choice.open_count * (1 if query.collector.by_value else 2 * parts)
     return cheapest_look(index, Gaps(&gap, &rows, 1, 1 / sqrt(index.design.n)),
-                         query.estimator.miss_rate, cosine_at_cut(query), parts)[0]
+                         query.estimator.miss_rate, cosine_at_cut(query), parts,
+                         query.dense_cost)[0]
 
 
 cdef void fix_looks(Query* query) noexcept nogil:
     cdef const Index* index = query.index
     cdef Looks* looks = &query.looks
-    cdef double first = forecast(query), stake = STAKE * index.costs.dense
+    cdef double first = forecast(query), stake = at_risk(query, STAKE)
     cdef bint guessed = not first or (query.collector.k and not index.design.first_look)
     if not first:
-        first, stake = most_rows(index), GLANCE * index.costs.dense
+        first, stake = most_rows(index), at_risk(query, GLANCE)
     elif query.collector.k and index.design.first_look:
         stake = INFINITY  # the sample queries were the sign
     first = min(first, (stake - query.stats.spent) / (query.x.parts * index.costs.table_row))
@@ -264,12 +270,12 @@ cdef int next_look(Query* query, float cut, double candidates, double survivors)
             best, choice = cost, look
     best += survivors * costs.matrix_row
     best /= SURE_GAIN if choice == looks.current else LIKELY_GAIN
-    if best < cost_of_giving_up(query, query.dense_cost):
+    if best < cost_of_giving_up(query):
         return min(choice, looks.current + LONGEST_LEAP)
     # A k-th value may still be far too low, only because a large entry has not shown up yet.
     look = min(looks.current + 2, looks.count - 1)
     cost = query.stats.spent + look_cost(query, looks.rows[look] - kept)
-    if query.collector.k and look > looks.current and cost < STAKE * costs.dense:
+    if query.collector.k and look > looks.current and cost < at_risk(query, STAKE):
         return look
     query.stats.fell_back = best >= costs.dense
     return GIVE_UP
@@ -277,8 +283,14 @@ cdef int next_look(Query* query, float cut, double candidates, double survivors)
 
 # Peeling. Energies are shares of the target's.
 
+cdef double subtraction_cost(const Query* query) noexcept nogil:
+    cdef double rows = query.peeling.known_count - query.target.peeled
+    return rows * query.x.parts * query.index.costs.matrix_row
+
+
 cdef bint may_peel(const Query* query) noexcept nogil:
-    return query.x.norm and query.stats.spent < PEELING_SHARE * query.index.costs.dense
+    """With the subtraction that is due. If not, the query had better give up."""
+    return query.stats.spent + subtraction_cost(query) < PEELING_SHARE * query.dense_cost
 
 
 cdef bint progressed(double left) noexcept nogil:
@@ -291,7 +303,7 @@ cdef inline double vote_cost(const Query* query) noexcept nogil:
 
 cdef double most_votes(const Query* query) noexcept nogil:
     cdef const Index* index = query.index
-    return min(MOST_VOTES * index.design.d, ROUND_SHARE * index.costs.dense / vote_cost(query))
+    return min(MOST_VOTES * index.design.d, ROUND_SHARE * query.dense_cost / vote_cost(query))
 
 
 cdef Round start_round(const Query* query) noexcept nogil:
@@ -316,10 +328,10 @@ cdef double next_votes(const Query* query, const Round* current, double left) no
     if more == current.votes or current.least_energy * current.votes > AMPLE_VOTES:
         return 0
     if progressed(left):  # subtract, unless more votes cost less and would show what is missing
-        if cost > (query.peeling.known_count - query.target.peeled) * costs.matrix_row:
+        if cost > subtraction_cost(query):
             return 0
         return more if more * min(left, MISSING_ENTRIES / current.most_entries) >= VOTES else 0
-    if query.stats.spent - current.spent + cost > STAKE / 2 * costs.dense:
+    if query.stats.spent - current.spent + cost > at_risk(query, STAKE / 2):
         return 0
     rows = forecast(query) if current.least_energy else 0
     return 0 if rows and query.x.parts * rows * costs.table_row < cost else more

@@ -71,8 +71,8 @@ cdef Need begin(Query* query, const Request* request) noexcept nogil:
         return NOTHING if compute_largest(query) else give_up(query)
     if not plan.worth_searching(query):
         return give_up(query)
-    if index.row_norm and index.shards[0].bits:
-        peel(query)
+    if index.row_norm and index.shards[0].bits and not peel(query):
+        return give_up(query)
     if query.stats.certified:
         return NOTHING
     if not query.target.peeled:
