@@ -31,7 +31,7 @@ cdef double ON_DISK = 2.0 ** 33  # rows of more bytes than this may well not fit
 cdef double LOOK_PER_ROW = 12  # a radius, a bound, and the arithmetic between them
 cdef double LOOK_PER_COLUMN = 12, LOOK_AT_LEAST = 8192  # preparing x, and the calls
 cdef double STEP_PER_COLUMN = 12, PADDED_STEP_PER_COLUMN = 30  # a step of the pursuit
-cdef double SHARED_DENSE = 0.125  # a dense product in a batch is bound by arithmetic, not memory
+cdef double SHARED_DENSE = 0.2  # a dense product in a batch is bound by arithmetic, not memory
 
 # How much is risked, in dense products
 cdef double STAKE = 0.05  # spent before there is any sign that searching will pay
@@ -54,7 +54,7 @@ cdef int64_t SEEDS = 48, SEEDS_PER_ENTRY = 3  # rows screened to find the first 
 cdef double VOTES = 8, FEWEST_ENTRIES = 8, MOST_ENTRIES = 24
 cdef double AMPLE_VOTES = 1.5 * VOTES  # for each entry; more would show nothing that matters
 cdef double MOST_VOTES = 0.3  # of the coordinates; the others are too small to have a say
-cdef double ROUND_SHARE = 0.25, PEELING_SHARE = 0.4  # of a dense product
+cdef double ROUND_SHARE = 0.25, PEELING_SHARE = 0.3  # of a dense product
 cdef double PROGRESS = 0.8  # a round that leaves more of the energy than this is the last
 cdef double DOUBTFUL_SHARE = 0.4  # of the votes' cost, for rows that just failed to stand out
 cdef double MISSING_ENTRIES = 4  # after a good round, no more are thought to hide

@@ -2,7 +2,7 @@
 
 from libc.math cimport fmax, frexp, hypot, isfinite, ldexp, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from kerdock._core cimport rotate
 from kerdock._machine.loops cimport FLOAT32, FLOAT64, Kind, inner_f32, inner_f64, loops
@@ -44,7 +44,7 @@ cdef double scale_for_float32(double peak, double max_norm) noexcept nogil:
 
 
 cdef Status load_x(Operand* x, const Index* index, const Request* request) noexcept nogil:
-    """x is used in place if it can be."""
+    """x is always copied: the dot products are faster if it starts on a cache line."""
     cdef const Design* design = index.design
     cdef int64_t count = design.n >> design.is_complex << request.x_is_complex
     cdef int p
@@ -58,6 +58,8 @@ cdef Status load_x(Operand* x, const Index* index, const Request* request) noexc
         return BAD_X
     x.scale = 1 if index.wide_dots else scale_for_float32(x.peak, index.max_norm)
     if x.parts == 1 and x.scale == 1 and request.x_is_double == index.wide_dots:
+        x.f32[0] = <float*>memcpy(x.own_f32[0], request.x, 0 if index.wide_dots else 4 * count)
+        x.f64[0] = <double*>memcpy(x.own_f64[0], request.x, 8 * count if index.wide_dots else 0)
         return OK
     if x.parts == 2 or not request.x_is_double:
         spread(x, design, request)

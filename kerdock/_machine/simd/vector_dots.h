@@ -8,47 +8,65 @@ INLINE f64v load_widened(const float *at) {
     return v;
 }
 
+enum { MOST_VECTORS = 24, VECTOR_CACHE_BYTES = 192 * 1024 };
+
+/* So many vectors stay in the second cache while the rows go by. */
+INLINE int64_t vectors_at_once(int64_t bytes) {
+    return 3 * least(MOST_VECTORS / 3, 1 + VECTOR_CACHE_BYTES / (3 * bytes + 1));
+}
+
 #define EACH_PRODUCT UNROLL for (int r = 0; r < height; r++) UNROLL for (int v = 0; v < width; v++)
 
-/* `height` rows by `width` vectors, side by side in registers. Each product has a sum of its own,
- * added up in one order for all shapes. The last row stands in for any that are missing. */
-#define DOT_BLOCK(name, type, real, vec, load, convert)                                         \
-    INLINE void name(double *out, int64_t stride, const char *const *rows, int64_t count,       \
-                     const real *const *xs, int64_t n, int height, int width) {                 \
-        const int64_t lanes = VECTOR_BYTES / sizeof(real), whole = n - n % lanes;               \
-        const type *row[4];                                                                     \
-        vec total[4][3];                                                                        \
-        for (int r = 0; r < height; r++) row[r] = (const type *)rows[least(r, count - 1)];      \
-        EACH_PRODUCT total[r][v] = (vec){0};                                                    \
-        for (int64_t start = 0; start < whole; start += KD_DOT_CHUNK) {                         \
-            vec part[4][3];                                                                     \
-            EACH_PRODUCT part[r][v] = (vec){0};                                                 \
-            for (int64_t i = start; i < least(whole, start + KD_DOT_CHUNK); i += lanes)         \
-                EACH_PRODUCT part[r][v] += load(row[r] + i) * *(const vec *)(xs[v] + i);        \
-            EACH_PRODUCT total[r][v] += part[r][v];                                             \
-        }                                                                                       \
-        /* The first entry of a vector's transform is the sum of its lanes. */                  \
-        EACH_PRODUCT if (r < count) out[v * stride + r] = within_vector_##vec(total[r][v])[0];  \
-        for (int64_t i = whole; i < n; i++)                                                     \
-            for (int r = 0; r < least(height, count); r++)                                      \
-                for (int v = 0; v < width; v++) {                                               \
-                    double *sum = out + v * stride + r;                                         \
-                    *sum = fma(convert(ENTRY_OF(type, row[r], i)), xs[v][i], *sum);             \
-                }                                                                               \
-    }
-#define DOT(name, type, real, vec, load, convert)                                               \
-    DOT_BLOCK(name##_block, type, real, vec, load, convert)                                     \
-    LOOP void name(double *out, int64_t stride, const char *const *rows, int64_t count,         \
-                   const real *const *xs, int64_t vectors, int64_t n) {                         \
-        for (int64_t r = 0; r < count; r += 4)                                                  \
-            for (int64_t v = 0; v < vectors; v += 3) {                                          \
-                double *at = out + v * stride + r;                                              \
-                const int64_t left = count - r, width = vectors - v;                            \
-                if (width >= 3) name##_block(at, stride, rows + r, left, xs + v, n, 4, 3);      \
-                else if (width == 2) name##_block(at, stride, rows + r, left, xs + v, n, 4, 2); \
-                else if (left > 1) name##_block(at, stride, rows + r, left, xs + v, n, 4, 1);   \
-                else name##_block(at, stride, rows + r, left, xs + v, n, 1, 1);                 \
-            }                                                                                   \
+/* A block is `height` rows by `width` vectors, and its last row stands in for any that are missing.
+ * A chunk of those rows stays in the first cache while it meets three vectors at a time, in
+ * registers. Each product has a sum of its own, added up in one order for all shapes. */
+#define DOT(name, type, real, vec, load, convert)                                                  \
+    INLINE void name##_chunk(vec totals[][4], const type *rows[4], const real *const *xs,          \
+                             int64_t from, int64_t to, int height, int width) {                    \
+        vec part[3][4];                                                                            \
+        EACH_PRODUCT part[v][r] = (vec){0};                                                        \
+        for (int64_t i = from; i < to; i += VECTOR_BYTES / sizeof(real))                           \
+            EACH_PRODUCT part[v][r] += load(rows[r] + i) * *(const vec *)(xs[v] + i);              \
+        EACH_PRODUCT totals[v][r] += part[v][r];                                                   \
+    }                                                                                              \
+    INLINE void name##_block(double *out, int64_t stride, const char *const *stored,               \
+                             int64_t count, const real *const *xs, int64_t n, int height,          \
+                             int width) {                                                          \
+        const int64_t whole = n - n % (VECTOR_BYTES / sizeof(real));                               \
+        const type *rows[4];                                                                       \
+        vec totals[MOST_VECTORS][4];                                                               \
+        for (int r = 0; r < height; r++) rows[r] = (const type *)stored[least(r, count - 1)];      \
+        for (int v = 0; v < width; v++)                                                            \
+            UNROLL for (int r = 0; r < height; r++) totals[v][r] = (vec){0};                       \
+        for (int64_t from = 0; from < whole; from += KD_DOT_CHUNK) {                               \
+            const int64_t to = least(whole, from + KD_DOT_CHUNK);                                  \
+            int v = 0;                                                                             \
+            for (; v + 3 <= width; v += 3)                                                         \
+                name##_chunk(totals + v, rows, xs + v, from, to, height, 3);                       \
+            if (v + 2 == width) name##_chunk(totals + v, rows, xs + v, from, to, height, 2);       \
+            if (v + 1 == width) name##_chunk(totals + v, rows, xs + v, from, to, height, 1);       \
+        }                                                                                          \
+        for (int v = 0; v < width; v++)                                                            \
+            UNROLL for (int r = 0; r < height; r++) {                                              \
+                /* The first entry of a vector's transform is the sum of its lanes. */             \
+                double sum = within_vector_##vec(totals[v][r])[0];                                 \
+                for (int64_t i = whole; i < n; i++)                                                \
+                    sum = fma(convert(ENTRY_OF(type, rows[r], i)), xs[v][i], sum);                 \
+                if (r < count) out[v * stride + r] = sum;                                          \
+            }                                                                                      \
+    }                                                                                              \
+    LOOP void name(double *out, int64_t stride, const char *const *rows, int64_t count,            \
+                   const real *const *xs, int64_t vectors, int64_t n) {                            \
+        const int64_t most = vectors > 3 ? vectors_at_once(n * sizeof(real)) : 3;                  \
+        for (int64_t v = 0; v < vectors; v += most)                                                \
+            for (int64_t r = 0; r < count; r += 4) {                                               \
+                double *at = out + v * stride + r;                                                 \
+                const int width = (int)least(most, vectors - v);                                   \
+                const int64_t left = count - r;                                                    \
+                if (vectors > 1) name##_block(at, stride, rows + r, left, xs + v, n, 4, width);    \
+                else if (left > 1) name##_block(at, stride, rows + r, left, xs, n, 4, 1);          \
+                else name##_block(at, stride, rows + r, 1, xs, n, 1, 1);                           \
+            }                                                                                      \
     }
 #define within_vector_f32v within_vector_f32
 #define within_vector_f64v within_vector_f64
