@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._machine import default_floats
 from .._numbers import checks
 from .._search import Engine, QueryError
-from .._store import Contents, Shard, loading, pickling
+from .._store import Contents, Shard, loading, pickling, verifying
 from .estimators import Estimator, settings_of
 from .hits import Batch, Hits
 from .questions import BY_VALUE, Question, checked_question, explain, require_answerable, where_of_each
@@ -108,7 +108,7 @@ class Sketch:
 
     def verify(self) -> None:
         """Read the whole store; raise `StoreError`, naming the file, if a checksum differs."""
-        loading.verify(self._contents)
+        verifying.verify(self._contents)
 
     def close(self) -> None:
         """Let go of the files. Queries that are under way finish, and later ones are refused."""
@@ -149,8 +149,7 @@ class Sketch:
         """The first query reads the design, which opening a store does not."""
         engine, contents = self._engine, self._contents
         if engine is None:
-            if contents.path and contents.manifest:
-                loading.verify_design(contents.path, contents.manifest["design"], contents.design)
+            verifying.verify_essentials(contents)
             self._engine = engine = Engine(contents)
             if self._open_contents is None:  # closed meanwhile
                 self._engine = None

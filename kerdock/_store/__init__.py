@@ -1,10 +1,10 @@
 """What a sketch consists of, and its files. docs/store-format.md specifies them.
 
 `design` and `contents` describe the arrays, wherever they are kept. `manifests` lists a store's
-files, `loading` opens and verifies them, and `publish` changes them safely.
+files, `loading` opens them, `verifying` checks them, and `publish` changes them safely.
 """
 
-from . import arrayfile, checksums, loading, manifests, origins, pickling
+from . import arrayfile, checksums, loading, manifests, origins, pickling, verifying
 from .contents import Contents, Origin, Shard, Summary
 from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from .manifests import Record, StoreError
@@ -31,4 +31,5 @@ __all__ = [
     "origins",
     "pickling",
     "replace_file",
+    "verifying",
 ]

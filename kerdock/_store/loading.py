@@ -1,8 +1,10 @@
-"""Opens and verifies a store. Opening checks names, sizes and trailers, and reads no bulk data."""
+"""Opens a store. That checks names, sizes and trailers, and reads no bulk data."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +16,10 @@ from .arrayfile import PAGE, map_array, opened
 from .checksums import checksum
 from .contents import Contents, Shard, Summary
 from .design import Design, Geometry, Layout
-from .manifests import Record, StoreError, file_name
+from .manifests import Record, StoreError, file_name, span_of
 
 Arrays = dict[str, NDArray[Any]]
+Loaded = TypeVar("Loaded")
 
 SCATTERED = ("table", "bits", "screen", "rows")  # mapped a second time, without read-ahead
 SPARE_MAPS = 4096  # for the design, and for the libraries, threads and heap of a large program
@@ -29,7 +32,8 @@ def require_mappable(shards: Sequence[Collection[str]]) -> None:
     if limit is not None and needed > (allowed := max(limit - SPARE_MAPS, limit // 2)):
         raise ValueError(
             f"a store of {len(shards)} shards takes {needed} memory maps to open, and a process "
-            f"can spare {allowed}; build it in fewer and taller shards, or raise vm.max_map_count"
+            f"can spare {allowed}; compact it, build it in fewer and taller shards, "
+            "or raise vm.max_map_count"
         )
 
 
@@ -39,7 +43,9 @@ def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Ar
         path = folder / file_name(record["tag"], role)
         with opened(path, shape, dtype, record["checksums"][role]) as (descriptor, offset):
             arrays[role] = map_array(descriptor, offset, shape, dtype)
-            if role in SCATTERED:
+            if role in SCATTERED and arrays[role].nbytes <= PAGE:  # nothing to read ahead
+                scattered[role] = arrays[role]
+            elif role in SCATTERED:
                 scattered[role] = map_array(descriptor, offset, shape, dtype, scattered=True)
     return arrays, scattered
 
@@ -55,42 +61,73 @@ def load_shard(folder: Path, geometry: Geometry, record: Record) -> Shard:
     origin = None
     if record["origin"]:
         origin = origins.find(record, geometry.columns, folder)
-        place = (origin.descriptor, record["origin"]["offset"], (record["m"], geometry.columns))
+        place = (origin.descriptor, record["origin"]["offset"], (span_of(record), geometry.columns))
         arrays["rows"] = map_array(*place, KINDS[record["kind"]])
         scattered["rows"] = map_array(*place, KINDS[record["kind"]], scattered=True)
     summary = Summary(**{key: record[key] for key in Summary.__annotations__})
-    return Shard(record["kind"], arrays, summary, scattered, origin)
+    return Shard(record["kind"], arrays, summary, scattered, origin, record.get("dropped", 0))
 
 
-def load_view(folder: Path, manifest: Record) -> Contents:
-    """The shards that this manifest lists, which may be fewer than the store now has."""
-    design = load_design(folder, manifest["design"])
-    shards = tuple(load_shard(folder, design.geometry, record) for record in manifest["shards"])
-    return Contents(design, shards, folder, manifest)
+def load_removed(folder: Path, record: Record) -> NDArray[np.int64]:
+    layout: Layout = {"removed": ((record["count"],), np.dtype("<i8"))}
+    return _map_files(folder, record, layout)[0]["removed"]
 
 
-def load(folder: Path) -> Contents:
+def load_view(folder: Path, manifest: Record, opened: Contents | None = None) -> Contents:
+    """What this manifest lists. If it goes on from what is `opened`, only the rest is mapped."""
+    if opened and opened.manifest and extends(manifest, opened.manifest):
+        design, shards = opened.design, opened.shards
+    else:
+        design, shards = load_design(folder, manifest["design"]), ()
+    records = manifest["shards"][len(shards) :]
+    shards += tuple(load_shard(folder, design.geometry, record) for record in records)
+    removed = load_removed(folder, manifest["removed"]) if "removed" in manifest else None
+    return Contents(design, shards, folder, manifest, removed)
+
+
+def extends(manifest: Record, older: Record) -> bool:
+    """Has it the same design, and all the shards of the other?"""
+    shards = manifest["shards"][: len(older["shards"])]
+    return bool((manifest["design"], shards) == (older["design"], older["shards"]))
+
+
+def _steadily(folder: Path, load: Callable[[Record], Loaded]) -> Loaded:
+    """Load by the manifest, and again if a writer has changed that, and its files, meanwhile."""
     manifest = manifests.read(folder)
     while True:
         try:
-            return load_view(folder, manifest)
+            return load(manifest)
         except StoreError:
-            # An overwrite may have removed these files since the manifest was read.
             stale, manifest = manifest, manifests.read(folder)
             if manifest == stale:
                 raise
 
 
-def _extends(manifest: Record, older: Record) -> bool:
-    shards = manifest["shards"][: len(older["shards"])]
-    return bool((manifest["design"], shards) == (older["design"], older["shards"]))
+def load(folder: Path) -> Contents:
+    return _steadily(folder, partial(load_view, folder))
 
 
-def load_again(folder: Path, manifest: Record) -> Contents:
-    """The very rows that were open before, though others may have been appended since."""
-    if not _extends(manifests.read(folder), manifest):
-        raise StoreError(f"the store at {folder} has been replaced since it was opened")
-    return load_view(folder, manifest)
+def load_again(folder: Path, manifest: Record) -> Contents | None:
+    """The very rows that were open before, whatever has been appended or removed since.
+
+    None if the store has been compacted or replaced.
+    """
+
+    def view(current: Record) -> Contents | None:
+        if not extends(current, manifest):
+            return None
+        if current.get("removed") == (record := manifest.get("removed")) or record is None:
+            return load_view(folder, manifest)
+        # Indices are listed in the order of their removal, so every list starts with the older.
+        contents = load_view(folder, {**current, "shards": manifest["shards"]})
+        if contents.removed is None:
+            return None
+        removed = contents.removed[: record["count"]]
+        if (len(removed), checksum(removed)) != (record["count"], record["checksums"]["removed"]):
+            return None
+        return replace(contents, manifest=manifest, removed=removed)
+
+    return _steadily(folder, view)
 
 
 def table_of(contents: Contents) -> NDArray[Any]:
@@ -119,31 +156,3 @@ def table_of(contents: Contents) -> NDArray[Any]:
     mapped.filename = str(contents.path / file_name(contents.manifest["shards"][0]["tag"], "table"))
     mapped.offset, mapped.mode = mapped.ctypes.data % PAGE or PAGE, "r"
     return mapped
-
-
-def verify_files(folder: Path, record: Record, arrays: Arrays) -> None:
-    for role, expected in record["checksums"].items():
-        if checksum(arrays[role]) != expected:
-            path = folder / file_name(record["tag"], role)
-            raise StoreError(f"{path} is damaged: its data does not match its checksum")
-
-
-def verify_design(folder: Path, record: Record, design: Design) -> None:
-    """The design is small, and one wrong bit in it would spoil every estimate."""
-    verify_files(folder, record, design.arrays)
-    for role in design.faults():
-        raise StoreError(f"{folder / file_name(record['tag'], role)} holds impossible values")
-
-
-def verify(contents: Contents) -> None:
-    folder, manifest = contents.path, contents.manifest
-    origins.require_unchanged(contents.shards[0].origin)
-    if folder is None or manifest is None:
-        return
-    if _extends(manifests.read(folder), manifest):
-        contents = load_view(folder, manifest)  # a file may have been cut or replaced since
-    verify_design(folder, manifest["design"], contents.design)
-    for record, shard in zip(manifest["shards"], contents.shards, strict=True):
-        verify_files(folder, record, shard.arrays)
-        if shard.origin and checksum(shard.rows) != record["origin"]["checksum"]:
-            raise origins.changed(shard.origin.path)

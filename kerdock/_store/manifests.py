@@ -32,8 +32,14 @@ def file_name(tag: str, role: str) -> str:
     return f"kerdock-{tag}-{role}.npy"
 
 
-def file_names(records: list[Record]) -> set[str]:
+def file_names(manifest: Record) -> set[str]:
+    records = filter(None, [manifest["design"], *manifest["shards"], manifest.get("removed")])
     return {file_name(record["tag"], role) for record in records for role in record["checksums"]}
+
+
+def span_of(shard: Record) -> int:
+    """The number of its indices, with or without a row."""
+    return int(shard["m"] + shard.get("dropped", 0))
 
 
 def geometry_of(design: Record) -> Geometry:
@@ -72,11 +78,18 @@ def _checksum(manifest: Record) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True, separators=(",", ":")).encode())
 
 
-def encode(design: Record, shards: list[Record]) -> bytes:
+def compose(design: Record, shards: list[Record], removed: Record | None = None) -> Record:
     manifest = {"format": "kerdock", "version": VERSION, "design": design, "shards": shards}
-    text = json.dumps({**manifest, "checksum": _checksum(manifest)}, indent=1, allow_nan=False)
+    if removed:
+        manifest["removed"] = removed
+    return {**manifest, "checksum": _checksum(manifest)}
+
+
+def encode(manifest: Record) -> bytes:
+    text = json.dumps(manifest, allow_nan=False).replace('{"tag"', '\n{"tag"')  # `indent` is slow
     if len(text) >= MAX_BYTES:
-        raise ValueError(f"a store cannot list {len(shards)} shards; use fewer and larger ones")
+        count = len(manifest["shards"])
+        raise ValueError(f"a store cannot list {count} shards; use fewer and larger ones")
     return text.encode() + b"\n"
 
 
@@ -108,6 +121,9 @@ _DESIGN: dict[str, Rule] = {
     "sample_queries": _integer(0, 2**63),
     "complex": lambda value: type(value) is bool,
     "first_look": _integer(0, MAX_COLUMNS),
+    "seed": lambda value: type(value) is int and value >= 0,
+    "default_bases": lambda value: type(value) is bool,
+    "default_rank": lambda value: type(value) is bool,
 }
 _SHARD: dict[str, Rule] = {
     **_FILES,
@@ -124,7 +140,8 @@ _SHARD: dict[str, Rule] = {
     "dropped": _integer(1, MAX_ROWS),
 }
 # Version 1 has none of these, so its records are those of version 2 as they stand.
-_OPTIONAL = {"complex", "first_look", "dropped"}
+_OPTIONAL = {"complex", "first_look", "seed", "default_bases", "default_rank", "dropped"}
+_REMOVED: dict[str, Rule] = {**_FILES, "count": _integer(1, MAX_ROWS)}
 _PATH = _text("[^\0\ud800-\udc7f\udd00-\udfff]{1,4096}")  # what a file system can encode
 _ORIGIN: dict[str, Rule] = {
     "path": _PATH,
@@ -145,8 +162,13 @@ def _require(record: Any, rules: dict[str, Rule], where: str) -> None:
             raise ValueError(f"{where} has an impossible {key}")
 
 
-def validate(design: Any, shards: Any) -> None:
-    """Raise ValueError unless these are the records of a possible store."""
+def validate(manifest: Record, known: Record | None = None) -> None:
+    """Raise ValueError unless it lists a possible store. What it shares with `known` is sound."""
+    design: Any = manifest.get("design")
+    shards = manifest.get("shards")
+    if type(shards) is not list or not shards:
+        raise ValueError("it lists no shards")
+    sound = known["shards"] if known and known["design"] is design else []
     _require(design, _DESIGN, "the design")
     geometry = geometry_of(design)
     if geometry.basis_count > kerdock_dimension(geometry.n) // 2 + 1 or geometry.rank > geometry.n:
@@ -156,6 +178,8 @@ def validate(design: Any, shards: Any) -> None:
     if design["checksums"].keys() != geometry.layout().keys():
         raise ValueError("the design lists the wrong files")
     for number, shard in enumerate(shards):
+        if number < len(sound) and shard is sound[number]:
+            continue
         _require(shard, _SHARD, f"shard {number}")
         if shard["origin"] is not None:
             _require(shard["origin"], _ORIGIN, f"the origin of shard {number}")
@@ -168,8 +192,12 @@ def validate(design: Any, shards: Any) -> None:
     # Distinct tags tie the memory that a query takes to the size of files that really exist.
     if len({shard["tag"] for shard in shards}) < len(shards):
         raise ValueError("two shards have the same files")
-    if sum(shard["m"] + shard.get("dropped", 0) for shard in shards) > MAX_ROWS:
+    if sum(map(span_of, shards)) > MAX_ROWS:
         raise ValueError(f"there are more than {MAX_ROWS} rows")
+    if "removed" in manifest:
+        _require(manifest["removed"], _REMOVED, "the record of removed rows")
+        if manifest["removed"]["checksums"].keys() != {"removed"}:
+            raise ValueError("the record of removed rows lists the wrong files")
 
 
 def parse(folder: Path) -> Record:
@@ -190,8 +218,11 @@ def parse(folder: Path) -> Record:
     return manifest
 
 
-def read(folder: Path) -> Record:
+def read(folder: Path, known: Record | None = None) -> Record:
+    """The manifest, checked, unless it is still the `known` one."""
     manifest, path = parse(folder), folder / MANIFEST
+    if known and manifest == known:
+        return known
     if manifest.get("version") not in range(1, VERSION + 1):
         raise StoreError(
             f"{path} has format version {manifest.get('version')!r:.20}, and this kerdock reads "
@@ -200,9 +231,7 @@ def read(folder: Path) -> Record:
     try:
         if manifest.get("checksum") != _checksum(manifest):
             raise ValueError("it does not match its own checksum")
-        if type(manifest.get("shards")) is not list or not manifest["shards"]:
-            raise ValueError("it lists no shards")
-        validate(manifest.get("design"), manifest["shards"])
+        validate(manifest)
     except (ValueError, RecursionError) as error:
         raise StoreError(f"{path} is damaged or was edited: {error}") from error
     return manifest

@@ -14,7 +14,7 @@ from .._numbers import KINDS
 from .arrayfile import map_array
 from .checksums import checksum
 from .contents import Origin
-from .manifests import Record, StoreError, open_regular
+from .manifests import Record, StoreError, open_regular, span_of
 
 
 def changed(path: Path) -> StoreError:
@@ -66,7 +66,7 @@ def describe(origin: Origin, offset: int, size: int, total: int, store: Path) ->
 def find(shard: Record, n: int, store: Path) -> Origin:
     """The file, beside the store as it was or else at its old place."""
     record, dtype = shard["origin"], KINDS[shard["kind"]]
-    offset, size = record["offset"], shard["m"] * n * dtype.itemsize
+    offset, size = record["offset"], span_of(shard) * n * dtype.itemsize
     error = StoreError(f"{record['path']} holds the rows of the store {store}, and cannot be read")
     for path in (Path(os.path.realpath(store / record["relative_path"])), Path(record["path"])):
         try:
@@ -82,7 +82,7 @@ def find(shard: Record, n: int, store: Path) -> Origin:
             return origin
         # Copying a file changes its time too. Only its contents can tell the two apart.
         if (
-            checksum(map_array(origin.descriptor, offset, (shard["m"], n), dtype))
+            checksum(map_array(origin.descriptor, offset, (span_of(shard), n), dtype))
             == record["checksum"]
         ):
             seconds, nanoseconds = divmod(record["modified"], 10**9)

@@ -7,6 +7,7 @@ from typing import Any
 from . import loading, origins
 from .contents import Contents, Shard, Summary
 from .design import Design, Geometry
+from .manifests import StoreError
 
 
 def state_of(contents: Contents) -> dict[str, Any]:
@@ -27,7 +28,12 @@ def state_of(contents: Contents) -> dict[str, Any]:
 def contents_of(state: dict[str, Any]) -> Contents:
     """Released pickles hold such states, so a field that is added needs a default."""
     if "path" in state:
-        return loading.load_again(Path(state["path"]), state["manifest"])
+        if contents := loading.load_again(Path(state["path"]), state["manifest"]):
+            return contents
+        raise StoreError(
+            f"the store at {state['path']} has been replaced or compacted since this sketch was "
+            "opened, and its files are gone; use kerdock.open"
+        )
     design = Design(**{**state["design"], "geometry": Geometry(**state["design"]["geometry"])})
     shards = (
         Shard(shard["kind"], shard["arrays"], Summary(**shard["summary"]), {})

@@ -6,7 +6,6 @@ that in a hidden folder, which it then renames. docs/store-format.md gives the o
 
 import errno
 import itertools
-import json
 import os
 import re
 import zlib
@@ -16,6 +15,7 @@ from typing import Literal, Self
 
 from .._machine import system
 from . import loading, manifests
+from .contents import Contents
 from .manifests import MANIFEST, TAG, Record, StoreError
 
 LOCK = "kerdock.lock"
@@ -63,12 +63,13 @@ def _is_replaceable(path: Path) -> bool:
 class Transaction:
     """Holds a store's lock while new files are written into `folder`, until `commit`.
 
+    One that is to "change" a store waits for the lock, and gets the store from `open`.
     A `resumable` one keeps, on entry and after a failure, the files of every tag that has a
     .json receipt.
     """
 
     def __init__(
-        self, path: Path, mode: Literal["create", "overwrite", "append"], resumable: bool = False
+        self, path: Path, mode: Literal["create", "overwrite", "change"], resumable: bool = False
     ) -> None:
         self.path = self.folder = path
         self._mode, self._resumable = mode, resumable
@@ -76,6 +77,8 @@ class Transaction:
             path.parent / f".{path.name[:48]}.{zlib.crc32(os.fsencode(path.name)):08x}.partial"
         )
         self._found: set[str] = set()  # the files that were there on entry
+        self._tags: set[str] = set()  # those in use
+        self._manifest: Record | None = None  # the last that was read or written
 
     def __enter__(self) -> Self:
         if not any(self._lock() for _ in range(LOCK_ATTEMPTS)):
@@ -105,8 +108,8 @@ class Transaction:
     def _lock(self) -> bool:
         """False if another writer has moved things meanwhile, and all must be looked at again."""
         self.folder = self.path
-        if self._mode == "append":
-            manifests.read(self.path)
+        if self._mode == "change":
+            self._manifest = manifests.read(self.path, self._manifest)
         elif not os.path.lexists(self.path):
             self.folder = self._staging
             for parent in reversed(self.path.parents):
@@ -132,7 +135,7 @@ class Transaction:
             return False
         held = failed = False
         try:
-            if not system.lock(self._descriptor, wait=self._mode == "append"):
+            if not system.lock(self._descriptor, wait=self._mode == "change"):
                 raise FileExistsError(
                     errno.EEXIST, "another build or append is writing this store", str(self.path)
                 )
@@ -174,12 +177,13 @@ class Transaction:
             name: match[1] for name in os.listdir(self.folder) if (match := OURS.fullmatch(name))
         }
         keep: set[str] = set()
+        self._tags = set(names.values())
         if self.folder == self._staging:
             (self.folder / MANIFEST).unlink(missing_ok=True)
         else:
             try:
-                manifest = manifests.read(self.folder)
-                keep = manifests.file_names([manifest["design"], *manifest["shards"]])
+                self._manifest = manifests.read(self.folder, self._manifest)
+                keep = manifests.file_names(self._manifest)
             except StoreError as error:
                 # A damaged manifest is the one that was found. One that cannot be read may be ours.
                 if not isinstance(error.__cause__, OSError):
@@ -194,6 +198,7 @@ class Transaction:
             sync_folder(self.folder)  # or a crash could bring back a manifest that lists them
         for name in doomed:
             (self.folder / name).unlink(missing_ok=True)  # a stray Dask task may rename its draft
+        self._tags = {names[name] for name in names.keys() - doomed}
 
     def _holds(self, folder: Path) -> bool:
         try:
@@ -202,21 +207,42 @@ class Transaction:
             return False
 
     def new_tag(self) -> str:
-        """A tag that no file in the folder has."""
-        used = {match[1] for match in map(OURS.fullmatch, os.listdir(self.folder)) if match}
-        return next(tag for tag in map("{:04x}".format, itertools.count()) if tag not in used)
+        """A tag that no file in the folder has, and that has not been given out before."""
+        tag = next(tag for tag in map("{:04x}".format, itertools.count()) if tag not in self._tags)
+        self._tags.add(tag)
+        return tag
 
-    def commit(self, design: Record, shards: list[Record]) -> None:
-        """Publish these records, once the store that they describe has been seen to open."""
+    def open(self) -> tuple[Contents, Record]:
+        """The store that is to be changed, and its manifest. Damage is reported, not built on."""
+        self._manifest = manifests.read(self.path, self._manifest)
+        return loading.load_view(self.path, self._manifest), self._manifest
+
+    def commit(
+        self,
+        design: Record,
+        shards: list[Record],
+        removed: Record | None = None,
+        opened: Contents | None = None,
+    ) -> Contents:
+        """Publish these records, once the store that they describe has been seen to open.
+
+        What it shares with the one that was `opened` is not mapped again.
+        """
         if not shards:
             raise ValueError("a store needs at least one shard")
-        manifests.validate(design, shards)
-        geometry, content = manifests.geometry_of(design), manifests.encode(design, shards)
-        loading.require_mappable([manifests.layout_of(geometry, shard) for shard in shards])
-        loading.load_view(self.folder, json.loads(content))
+        manifest = manifests.compose(design, shards, removed)
+        manifests.validate(manifest, self._manifest)
+        content = manifests.encode(manifest)
+        loading.require_mappable([shard["checksums"] for shard in shards])
+        contents = loading.load_view(self.folder, manifest, opened)
+        if self.folder == self._staging:
+            del contents  # some file systems cannot rename a folder whose files are in use
         replace_file(self.folder / MANIFEST, content, self.new_tag())
+        self._manifest = manifest
         if self.folder == self._staging:
             os.rename(self.folder, self.path)
             self.folder = self.path
             sync_folder(self.path.parent)
+            contents = loading.load_view(self.path, manifest)
         self._resumable = False
+        return contents
