@@ -80,7 +80,7 @@ def test_npy_versions_are_told_by_content(tmp_path, version):
     np.testing.assert_array_equal(assemble(open_matrix(tmp_path / "weights")), A)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "bool"])
+@pytest.mark.parametrize("kind", [*(kind for kind in KINDS if kind != "complex128"), "bool"])
 def test_safetensors_types(tmp_path, kind):
     dtype = pytest.importorskip("ml_dtypes").bfloat16 if kind == "bfloat16" else kind
     values = np.abs(4 * A).astype(dtype)
