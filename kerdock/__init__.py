@@ -31,6 +31,7 @@ except ValueError as _error:
     raise
 
 from . import _pickles  # noqa: F401
+from ._inputs import read
 from ._offline import append, build, open
 from ._online import Greedy, Hits, MedianOfMeans, Sketch, fwht, sign_vectors
 from ._store import StoreError
@@ -47,5 +48,6 @@ __all__ = [
     "build",
     "fwht",
     "open",
+    "read",
     "sign_vectors",
 ]

@@ -1,4 +1,7 @@
-"""The ``kerdock`` command. `commands` has its options, and `streams` what it reads and writes."""
+"""The ``kerdock`` command.
+
+`options` parses it, `commands` runs it, and `streams` has what it reads and writes.
+"""
 
 from .commands import main
 

@@ -1,4 +1,4 @@
-"""The ``kerdock`` command: its options, and one function per subcommand."""
+"""The ``kerdock`` command: one function for each subcommand, and one line for each failure."""
 
 import argparse
 import json
@@ -6,25 +6,25 @@ import os
 import re
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 import kerdock
 
-from .._inputs import open_matrix
 from .bench import Question, bench
 from .demo import demo
-from .streams import output, read_per_row, read_queries, write_hits
+from .options import file_of, parser
+from .streams import Queries, output, read_per_row, write_header, write_hits
 
-_FORMATS = "a .npy, .npz, .safetensors or text file"
+_FAILURES = ValueError, TypeError, OSError, MemoryError, ImportError, kerdock.StoreError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Every failure is one line on stderr."""
     try:
-        args = _parser().parse_args(argv)
-        status: int | None = args.run(args)
+        args = parser().parse_args(argv)
+        status = _COMMANDS[args.command](args)
         sys.stdout.flush()
     except SystemExit as stop:  # argparse ends this way, also after --help
         return int(stop.code or 0)
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         _discard_output()
         return 0
-    except (ValueError, TypeError, OSError, MemoryError, kerdock.StoreError) as error:
+    except _FAILURES as error:
         print(f"kerdock: {_one_line(error)}", file=sys.stderr)
         try:
             sys.stdout.flush()
@@ -68,14 +68,14 @@ def _one_line(error: Exception) -> str:
 
 def _build(args: argparse.Namespace) -> None:
     with kerdock.build(
-        open_matrix(args.matrix, args.key, args.transpose),
+        file_of(args).open(vector=False),
         args.store,
         bases=args.bases,
         dtype=args.dtype,
         rotate=not args.no_rotate,
         rank=args.rank,
-        bias=args.bias and read_per_row(args.bias, args.bias_key),
-        queries=args.queries and open_matrix(args.queries, args.queries_key, vector=True),
+        bias=args.bias and read_per_row(file_of(args, "bias")),
+        queries=args.queries and file_of(args, "queries").open(),
         copy=not args.no_copy,
         seed=args.seed,
         workers=args.workers,
@@ -86,8 +86,8 @@ def _build(args: argparse.Namespace) -> None:
 
 
 def _append(args: argparse.Namespace) -> None:
-    rows = open_matrix(args.rows, args.key, args.transpose, vector=True)
-    bias = args.bias and read_per_row(args.bias, args.bias_key)
+    rows = file_of(args).open()
+    bias = args.bias and read_per_row(file_of(args, "bias"))
     with kerdock.append(args.store, rows, bias=bias) as sketch:
         _print_summary(args.store, sketch)
 
@@ -105,7 +105,7 @@ def _question(args: argparse.Namespace) -> Question:
         except ValueError:
             if not os.path.exists(eps):
                 raise ValueError(f"--eps takes a number or a file, but got {eps!r}") from None
-            eps = read_per_row(eps, args.eps_key)
+            eps = read_per_row(file_of(args, "eps"))
     estimator: kerdock.Greedy | kerdock.MedianOfMeans | None = None
     if args.miss_rate is not None:
         estimator = kerdock.Greedy(args.miss_rate)
@@ -120,18 +120,26 @@ def _apply(args: argparse.Namespace) -> None:
         m, n = sketch.shape
         # An empty batch has the options checked before anything is written or waited for.
         question.ask(sketch, np.empty((0, n)))
-        height = max(1, min(1024, 2**24 // m))  # a query may have m hits
-        blocks = read_queries(args.queries, args.key, args.transpose, n, height)
+        queries = Queries(file_of(args), n)
+        nothing = question._replace(eps=None, k=0).ask(sketch, np.zeros(n))
+        both_parts = args.complex or queries.complex or nothing.values.dtype.kind == "c"
+        if queries.complex:
+            question.ask(sketch, np.empty((0, n), complex))
         with output(args.output) as stream:
-            print("query,index,value", file=stream, flush=True)
+            write_header(stream, both_parts)
             first = 0
-            for block in blocks:
+            for block in queries.blocks(max(1, min(1024, 2**24 // m))):  # each may have m hits
+                if block.dtype.kind == "c" and not both_parts:
+                    raise ValueError(
+                        f"query {first} is complex, and the header has one column for values; "
+                        "pass --complex"
+                    )
                 try:
                     batch = question.ask(sketch, block)
                 except ValueError as error:
                     raise ValueError(f"counting from query {first}: {error}") from None
                 for row in range(len(block)):
-                    write_hits(stream, first + row, *batch[row])
+                    write_hits(stream, first + row, batch[row], both_parts)
                     if args.mark_end:
                         stream.write("\n")
                 stream.flush()
@@ -144,12 +152,12 @@ def _bench(args: argparse.Namespace) -> None:
         n = sketch.shape[1]
         count = max(1, min(1000, 2**24 // n))
         queries: list[Any] = []
-        for block in read_queries(args.queries, args.key, args.transpose, n, count):
+        for block in Queries(file_of(args), n).blocks(count):
             queries.extend(block[: count - len(queries)])
             if len(queries) == count:
                 break
         if not queries:
-            raise ValueError(f"{args.queries} holds no queries to measure with")
+            raise ValueError(f"{args.file} holds no queries to measure with")
         print(bench(sketch, np.array(queries), question))
 
 
@@ -181,102 +189,12 @@ def _size(count: int) -> str:
     return f"{count / 1024**power:.4g} {['bytes', 'KiB', 'MiB', 'GiB', 'TiB'][power]}"
 
 
-def _byte_count(text: str) -> int:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([KMGT])i?)?B?", text, re.IGNORECASE)
-    if not match:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 512M or 2G")
-    return int(float(match[1]) * 1024 ** " KMGT".index((match[2] or " ").upper()))
-
-
-def _basis_count(text: str) -> int | str:
-    if text != "all" and not text.isdecimal():
-        raise argparse.ArgumentTypeError(f'{text!r} is neither a whole number nor "all"')
-    return text if text == "all" else int(text)
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {' '.join(message.splitlines())}; see {self.prog} --help\n")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="kerdock", description="The large entries of Ax, without all of Ax.")
-    parser.add_argument("--version", action="version", version=f"kerdock {kerdock.__version__}")
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
-
-    def command(name: str, run: Callable[[Any], int | None], text: str) -> argparse.ArgumentParser:
-        subparser = commands.add_parser(name, help=text, description=text)
-        subparser.set_defaults(run=run)
-        return subparser
-
-    build = command("build", _build, "preprocess a matrix into a store")
-    _add_input(build, "matrix", "A", _FORMATS)
-    build.add_argument("store", metavar="STORE", help="the folder to create")
-    _add_bias(build)
-    add = build.add_argument
-    add("--queries", metavar="FILE", help="sample queries as rows, to tune the store to")
-    add("--queries-key", metavar="NAME", help="which array of the --queries file")
-    add("--bases", type=_basis_count, metavar="N|all", help="how many Kerdock bases to keep")
-    add("--dtype", choices=["int4", "int8", "float32", "float64"], help="the table's type")
-    add("--rank", type=int, metavar="R", help="the size of the exact low-rank part")
-    add("--no-rotate", action="store_true", help="skip the rotation, as the paper does")
-    add("--no-copy", action="store_true", help="serve the rows from A's own file")
-    add("--seed", type=int, default=0, help="for the rotation and the bases (default 0)")
-    add("--workers", type=int, metavar="N", help="threads")
-    add("--memory", type=_byte_count, metavar="SIZE", help="working memory (default 512M)")
-    add("--overwrite", action="store_true", help="replace STORE if it is a kerdock store")
-
-    append = command("append", _append, "add rows to a store")
-    append.add_argument("store", metavar="STORE")
-    _add_input(append, "rows", "ROWS", _FORMATS)
-    _add_bias(append)
-
-    apply = command("apply", _apply, "write the large entries of Ax as CSV, for each query x")
-    _add_question(apply)
-    apply.add_argument("-o", "--output", metavar="FILE", help="in place of standard output")
-    apply.add_argument("--mark-end", action="store_true", help="end each answer with a blank line")
-
-    _add_question(command("bench", _bench, "measure whether a store pays on your queries"))
-
-    info = command("info", _info, "describe a store")
-    info.add_argument("store", metavar="STORE")
-    info.add_argument("--json", action="store_true", help="as one JSON object")
-
-    verify = command("verify", _verify, "check every checksum of a store")
-    verify.add_argument("store", metavar="STORE")
-
-    show = command("demo", lambda args: demo(args.size), "build, query and check a random matrix")
-    show.add_argument("--size", type=int, default=4096, metavar="N", help="m = n (default 4096)")
-    return parser
-
-
-def _add_input(parser: argparse.ArgumentParser, dest: str, name: str, text: str) -> None:
-    parser.add_argument(dest, metavar=name, help=text)
-    parser.add_argument("--key", metavar="NAME", help=f"which array, if {name} holds several")
-    parser.add_argument("--transpose", action="store_true", help=f"{name} is stored transposed")
-
-
-def _add_bias(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--bias", metavar="FILE", help="one number per row, added to Ax")
-    parser.add_argument("--bias-key", metavar="NAME", help="which array of the --bias file")
-
-
-def _add_question(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE")
-    _add_input(parser, "queries", "X", f"one query per row: {_FORMATS}, or - for standard input")
-    add = parser.add_mutually_exclusive_group(required=True).add_argument
-    add("--eps", metavar="E|FILE", help="the threshold, or a file of one per row of A")
-    add("--top-k", type=int, metavar="K", help="the K largest entries")
-    add = parser.add_argument
-    add("--eps-key", metavar="NAME", help="which array of the --eps file")
-    add("--by", choices=["magnitude", "value"], default="magnitude", help="default: magnitude")
-    add("--workers", type=int, metavar="N", help="threads")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--miss-rate", type=float, metavar="P", help="the accepted chance of a miss (default 1e-6)")
-    add(
-        "--median-of-means",
-        type=int,
-        nargs=3,
-        metavar=("S", "J", "K"),
-        help="use the paper's estimator: sparsity, batch size, batches",
-    )
+_COMMANDS: dict[str, Callable[[argparse.Namespace], int | None]] = {
+    "build": _build,
+    "append": _append,
+    "apply": _apply,
+    "bench": _bench,
+    "info": _info,
+    "verify": _verify,
+    "demo": lambda args: demo(args.size),
+}

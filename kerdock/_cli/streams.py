@@ -2,81 +2,141 @@
 
 import io
 import os
+import re
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO, cast
+from typing import Any, NamedTuple, TextIO, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._inputs import EmptyMatrixError, Source, open_matrix, read_rows
-from .._numbers import BFLOAT16, as_floats
+from .. import Hits
+from .._inputs import OPTIONS, EmptyMatrixError, Rows, Source, lines_of, open_matrix, unpacked
+from .._numbers import as_numbers
 
 _MEMORY = 64 << 20
 
 
-def _float_rows(source: Source) -> Iterator[NDArray[Any]]:
-    for _, _, tile in source.tiles(_MEMORY):
-        yield as_floats(tile.view(BFLOAT16) if source.kind == "bfloat16" else tile, source.name)
+class File(NamedTuple):
+    """A path, and the options that say how to read it."""
+
+    path: str
+    option: str  # the one that names it, if any
+    transpose: bool
+    key: str | None
+    header_lines: int | None
+    label_columns: int | None
+
+    def open(self, vector: bool = True) -> Source:
+        with self.own_words():
+            source = open_matrix(
+                self.path,
+                self.key,
+                self.transpose,
+                vector=vector,
+                header_lines=self.header_lines,
+                label_columns=self.label_columns,
+            )
+        _report(source.name, source.skipped)
+        return source
+
+    @contextmanager
+    def own_words(self) -> Iterator[None]:
+        """Has the reader's advice name this file's options."""
+        try:
+            yield
+        except ValueError as error:
+            if OPTIONS not in str(error):
+                raise
+            prefix = f"--{self.option}-" if self.option else "--"
+            message = re.sub(r"(header|label)_(lines|columns)=", rf"{prefix}\1-\2 ", str(error))
+            raise ValueError(message.replace(OPTIONS, "")) from None
 
 
-def read_per_row(path: str, key: str | None) -> NDArray[Any]:
+def _report(name: str, skipped: Sequence[str]) -> None:
+    if skipped:
+        print(f"kerdock: {name}: skipped {', and '.join(skipped)}", file=sys.stderr)
+
+
+def _rows(source: Source) -> Iterator[NDArray[Any]]:
+    return (as_numbers(rows, source.name) for rows in source.arrays(_MEMORY))
+
+
+def read_per_row(file: File) -> NDArray[Any]:
     """A bias or thresholds: a 1-D array, or one row or one column of numbers."""
-    source = open_matrix(path, key, vector=True)
+    source = file.open()
     if min(source.shape) > 1:
-        raise ValueError(f"{path} must hold one number per row of A, but has shape {source.shape}")
-    return np.concatenate(list(_float_rows(source))).ravel()
-
-
-def read_queries(
-    path: str, key: str | None, transpose: bool, n: int, height: int
-) -> Iterator[NDArray[Any]]:
-    """The queries in a file, in blocks of at most `height` rows; from "-", one at a time.
-
-    A file is opened and its shape checked at once, before the first block is asked for.
-    """
-    if path == "-":
-        if key is not None or transpose:
-            raise ValueError("standard input is read line by line; leave out --key and --transpose")
-        rows = read_rows(cast(io.BufferedReader, sys.stdin.buffer), "standard input")
-        return _checked((row[None] for row in rows), "standard input", n, 1)
-    try:
-        source = open_matrix(path, key, transpose, vector=True)
-    except EmptyMatrixError:
-        return iter(())
-    if source.shape == (n, 1) and n > 1:  # one query, written as a column
-        return _checked(iter([np.concatenate(list(_float_rows(source))).T]), path, n, 1)
-    if source.shape[1] != n:
-        hint = "; if its columns are the queries, switch --transpose" * (source.shape[0] == n)
         raise ValueError(
-            f"the queries in {path} have length {source.shape[1]}, but A has {n} columns{hint}"
+            f"{file.path} must hold one number per row of A, but has shape {source.shape}"
         )
-    return _checked(_float_rows(source), path, n, height)
+    return np.concatenate(list(_rows(source))).ravel()
 
 
-def _checked(
-    blocks: Iterator[NDArray[Any]], name: str, n: int, height: int
-) -> Iterator[NDArray[Any]]:
-    first = 0
-    for block in blocks:
-        if block.shape[1] != n:
+class Queries:
+    """Those of a file, whose shape is checked at once, or of standard input, line by line."""
+
+    def __init__(self, file: File, n: int) -> None:
+        self._name, self._n = file.path, n
+        self.complex = False  # known to be, before any is read
+        self._blocks = self._from_input(file) if file.path == "-" else self._from_file(file)
+
+    def _from_input(self, file: File) -> Iterator[NDArray[Any]]:
+        if file.key is not None or file.transpose:
+            raise ValueError("standard input is read line by line; leave out --key and --transpose")
+        self._name = name = "standard input"
+
+        def blocks() -> Iterator[NDArray[Any]]:
+            lines = lines_of(unpacked(cast(io.BufferedReader, sys.stdin.buffer), name), name)
+            rows = Rows(lines, name, file.header_lines, file.label_columns, self._n)
+            with file.own_words():
+                for count, row in enumerate(rows):
+                    _report(name, () if count else rows.skipped)
+                    yield row[None]
+
+        return blocks()
+
+    def _from_file(self, file: File) -> Iterator[NDArray[Any]]:
+        try:
+            source = file.open()
+        except EmptyMatrixError as error:
+            if error.shape[0]:
+                raise
+            return iter(())
+        self.complex, n = source.dtype.kind == "c", self._n
+        if source.shape == (n, 1) and n > 1:  # one query, written as a column
+            return iter([np.concatenate(list(_rows(source))).T])
+        if source.shape[1] != n:
+            hint = "; if its columns are the queries, switch --transpose" * (source.shape[0] == n)
             raise ValueError(
-                f"query {first} of {name} has length {block.shape[1]}, but A has {n} columns"
+                f"the queries in {file.path} have length {source.shape[1]}, "
+                f"but A has {n} columns{hint}"
             )
-        # The sketch would notice too, but could only name the row within its block.
-        finite = np.isfinite(block)
-        if not finite.all():
-            row, column = divmod(int(finite.argmin()), n)
-            raise ValueError(
-                f"query {first + row} of {name} has {block[row, column]} at position {column}; "
-                "every entry must be finite"
-            )
-        for start in range(0, len(block), height):
-            yield block[start : start + height]
-        first += len(block)
+        return _rows(source)
+
+    def blocks(self, height: int) -> Iterator[NDArray[Any]]:
+        """Of at most `height` rows."""
+        first, name, n = 0, self._name, self._n
+        for block in self._blocks:
+            if block.shape[1] != n:
+                hint = "; if it starts with a label, pass --label-columns 1"
+                raise ValueError(
+                    f"query {first} of {name} has length {block.shape[1]}, but A has {n} columns"
+                    + hint * (block.shape[1] == n + 1)
+                )
+            # The sketch would notice too, but could only name the row within its block.
+            finite = np.isfinite(block)
+            if not finite.all():
+                row, column = divmod(int(finite.argmin()), n)
+                raise ValueError(
+                    f"query {first + row} of {name} has {block[row, column]} at position {column}; "
+                    "every entry must be finite"
+                )
+            for start in range(0, len(block), height):
+                yield block[start : start + height]
+            first += len(block)
 
 
 @contextmanager
@@ -105,7 +165,16 @@ def output(path: str | None) -> Iterator[TextIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_hits(stream: TextIO, query: int, indices: NDArray[Any], values: NDArray[Any]) -> None:
-    """One CSV line per hit, each value in the fewest digits that give it back exactly."""
-    pairs = zip(indices, values, strict=True)
-    stream.writelines(f"{query},{index},{value!s}\n" for index, value in pairs)
+def write_header(stream: TextIO, both_parts: bool) -> None:
+    print("query,index,real,imag" if both_parts else "query,index,value", file=stream, flush=True)
+
+
+def write_hits(stream: TextIO, query: int, hits: Hits, both_parts: bool) -> None:
+    """One CSV line per hit, each number in the fewest digits that give it back exactly."""
+    indices, values = hits
+    if both_parts:
+        triples = zip(indices, values.real, values.imag, strict=True)
+        stream.writelines(f"{query},{index},{real!s},{imag!s}\n" for index, real, imag in triples)
+    else:
+        pairs = zip(indices, values, strict=True)
+        stream.writelines(f"{query},{index},{value!s}\n" for index, value in pairs)

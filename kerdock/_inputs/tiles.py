@@ -7,7 +7,8 @@ hold, and for the container's own copy of the block.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from .._numbers import BFLOAT16, KINDS, as_array, cast_into, kind_of
 from .mapped import locate, prefetch_columns
+from .spool import spooled
 
 #: First row, first column, and the entries from there on.
 Tile = tuple[int, int, NDArray[Any]]
@@ -26,15 +28,27 @@ _PREFETCH_BYTES = 256 << 20  # of page cache, which is not counted as working me
 _PATCH = 240  # a square of this side fits the second-level cache
 
 
+class EmptyMatrixError(ValueError):
+    """No rows or no columns: wrong for a matrix, but no rows are a fair batch of queries."""
+
+    shape = (0, 0)
+
+
 class Source(ABC):
-    """A real matrix that is yet to be read.
+    """A matrix that is yet to be read.
 
     Attributes
     ----------
     shape : (m, n)
     kind : the key of `KINDS` in which its tiles come
     name : what error messages call it
+    vector : its one row is a 1-D array in a file
+    skipped : what its file holds besides, such as labels, in words
+    direct : its file costs little to open again, and any run of its rows to read with `rows`
     """
+
+    vector = direct = False
+    skipped: Sequence[str] = ()
 
     def __init__(self, shape: Iterable[Any], dtype: np.dtype[Any], name: str) -> None:
         self.name = name
@@ -49,8 +63,18 @@ class Source(ABC):
             )
         self.shape = m, n = int(shape[0]), int(shape[1])
         if m == 0 or n == 0:
-            raise ValueError(f"{name} needs at least one row and one column, but is {m}×{n}")
+            error = EmptyMatrixError(
+                f"{name} needs at least one row and one column, but is {m}×{n}"
+            )
+            error.shape = m, n
+            raise error
+        self._dtype = BFLOAT16 if self.kind == "bfloat16" else dtype
         self._itemsize = max(dtype.itemsize, KINDS[self.kind].itemsize)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of its tiles, except that bfloat16 is told from integers."""
+        return BFLOAT16 if self.kind == "bfloat16" else KINDS[self.kind]
 
     @property
     def view(self) -> NDArray[Any] | None:
@@ -61,6 +85,28 @@ class Source(ABC):
     def file(self) -> tuple[Path, int] | None:
         """The file and offset of row 0, if the rows lie there just as a store would keep them."""
         return None
+
+    def require_matrix(self) -> None:
+        if self.vector:
+            raise ValueError(f"{self.name} must be a 2-D matrix, but has shape {self.shape[1:]}")
+
+    def verify(self) -> None:  # noqa: B027
+        """Compare what checksum the file has. `tiles` does, but `view` and `file` cannot."""
+
+    def by_rows(self) -> "Source":
+        """The same matrix, in tiles of whole rows, even if chunks must be read several times."""
+        return self
+
+    def transposed(self) -> "Source":
+        return _Flipped(self)
+
+    def rows(self, start: int, stop: int) -> NDArray[Any]:
+        """These rows, of type `dtype`, if the source is `direct`."""
+        raise NotImplementedError
+
+    def arrays(self, memory: int) -> Iterator[NDArray[Any]]:
+        """Tiles of whole rows, of type `dtype`."""
+        return (self._typed(tile) for _, _, tile in self.by_rows().tiles(memory))
 
     def tiles(self, memory: int) -> Iterator[Tile]:
         """Cover the matrix once with C-contiguous, aligned tiles of type ``KINDS[kind]``.
@@ -79,6 +125,9 @@ class Source(ABC):
 
     def _tile_height(self, memory: int, width: int) -> int:
         return max(1, min(_TILE_BYTES, memory // 8) // (width * self._itemsize))
+
+    def _typed(self, block: NDArray[Any]) -> NDArray[Any]:
+        return self._pack(block).view(self.dtype)
 
     def _pack(self, block: NDArray[Any]) -> NDArray[Any]:
         dtype = KINDS[self.kind]
@@ -110,6 +159,14 @@ class ArraySource(Source):
         super().__init__(array.shape, array.dtype, name)
         self._array = array
 
+    def transposed(self) -> Source:
+        source = copy(self)
+        source._array, source.shape = self._array.T, self.shape[::-1]
+        return source
+
+    def rows(self, start: int, stop: int) -> NDArray[Any]:
+        return self._typed(self._array[start:stop])
+
     @property
     def view(self) -> NDArray[Any] | None:
         array, dtype = self._array, KINDS[self.kind]
@@ -133,6 +190,41 @@ class ArraySource(Source):
             yield row, 0, block
 
 
+class StreamSource(Source):
+    """Rows that can only be read from first to last: `read(height)` yields about that many."""
+
+    def __init__(
+        self,
+        shape: Iterable[int],
+        dtype: np.dtype[Any],
+        name: str,
+        read: Callable[[int], Iterator[NDArray[Any]]],
+    ) -> None:
+        super().__init__(shape, dtype, name)
+        self._read = read
+
+    def _blocks(self, memory: int) -> Iterator[Tile]:
+        row = 0
+        for block in self._read(self._tile_height(memory, self.shape[1])):
+            yield row, 0, block
+            row += len(block)
+
+
+class _Flipped(Source):
+    """The transpose of a stream. Its first row is not complete before the stream has ended."""
+
+    def __init__(self, stream: Source) -> None:
+        super().__init__(stream.shape[::-1], stream._dtype, stream.name)
+        self._stream = stream
+
+    def transposed(self) -> Source:
+        return self._stream
+
+    def _blocks(self, memory: int) -> Iterator[Tile]:
+        array = spooled(self._stream.arrays(memory), self.name).reshape(self._stream.shape)
+        return ArraySource(array.T, self.name)._blocks(memory)
+
+
 class SlicedSource(Source):
     """Anything with a shape and row slices. If it has ``chunks``, each is read once."""
 
@@ -142,15 +234,29 @@ class SlicedSource(Source):
             dtype = as_array(matrix[0:1] if len(matrix.shape) else matrix, name).dtype
         super().__init__(matrix.shape, dtype, name)
         self._matrix = matrix
-        self._dtype = BFLOAT16 if self.kind == "bfloat16" else dtype
+        self._whole_rows = False
+
+    def by_rows(self) -> Source:
+        source = copy(self)
+        source._whole_rows = True
+        return source
+
+    def transposed(self) -> Source:
+        source = SlicedSource(_Transposed(self._matrix, self._dtype), self.name)
+        source.direct = self.direct
+        return source
+
+    def rows(self, start: int, stop: int) -> NDArray[Any]:
+        return self._typed(self._checked(self._matrix[start:stop], (stop - start, self.shape[1])))
 
     def _blocks(self, memory: int) -> Iterator[Tile]:
-        return self._read(self._matrix, getattr(self._matrix, "chunks", None), memory)
+        return self._read(self._matrix, _chunks_of(self._matrix), memory)
 
     def _read(self, matrix: Any, chunks: Any, memory: int) -> Iterator[Tile]:
         m, n = self.shape
         limit = max(n, memory // 4 // self._itemsize)  # entries in a block
-        heights, widths = chunks if isinstance(chunks, tuple) and len(chunks) == 2 else (1, n)
+        heights, widths = chunks or (1, n)
+        widths = n if self._whole_rows else widths
         for top, bottom in _runs(heights, m, self._tile_height(memory, n)):
             for left, right in _runs(widths, n, limit // (bottom - top)):
                 # Only a chunk that is larger than a block is read in several pieces.
@@ -172,6 +278,24 @@ class SlicedSource(Source):
                 "convert it to one type first"
             )
         return block
+
+
+def _chunks_of(matrix: Any) -> Any:
+    try:
+        chunks = matrix.chunks
+    except Exception:  # they are only a hint, and zarr raises for a grid that is not regular
+        return None
+    return chunks if isinstance(chunks, tuple) and len(chunks) == 2 else None
+
+
+class _Transposed:
+    def __init__(self, matrix: Any, dtype: np.dtype[Any]) -> None:
+        self._matrix, self.shape, self.dtype = matrix, matrix.shape[::-1], dtype
+        self.chunks = (_chunks_of(matrix) or (1, matrix.shape[1]))[::-1]
+
+    def __getitem__(self, place: slice | tuple[slice, slice]) -> Any:
+        rows, columns = place if isinstance(place, tuple) else (place, slice(None))
+        return self._matrix[columns, rows].T
 
 
 def _runs(chunks: int | tuple[int, ...], total: int, limit: int) -> Iterator[tuple[int, int]]:

@@ -3,6 +3,7 @@
 import numbers
 import operator
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,18 @@ def real(value: Any, name: str) -> float:
     if not np.isfinite(float(value)):
         raise ValueError(f"{name} must be finite, not {value}")
     return float(value)
+
+
+def byte_count(value: Any, name: str) -> int:
+    """From a number, or from a text such as "512M" or "2GiB", in powers of 1024."""
+    if isinstance(value, str):
+        pattern = r"(?i)\s*((?:\d+\.?\d*|\.\d+)(?:e\d\d?)?) ?(?:([KMGT])i?)?B?\s*"
+        if not (match := re.fullmatch(pattern, value)):
+            raise ValueError(f"{name} must be a size such as 512M, 2G or 1e9, not {value!r}")
+        value = float(match[1]) * 1024 ** " KMGT".index((match[2] or " ").upper())
+    if isinstance(value, float | np.floating):
+        value = int(real(value, name))
+    return whole(value, name, 1)
 
 
 def probability(value: Any, name: str) -> float:

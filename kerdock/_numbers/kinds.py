@@ -1,6 +1,6 @@
 """What counts as numbers, and how any container of them becomes a NumPy array.
 
-SciPy and torch are looked up in ``sys.modules`` and never imported: whoever holds one of
+SciPy, pandas and torch are looked up in ``sys.modules`` and never imported: whoever holds one of
 their objects has imported them already.
 """
 
@@ -44,6 +44,11 @@ def kind_of(dtype: np.dtype[Any], name: str) -> str:
         return "complex64" if dtype.itemsize <= 8 else "complex128"
     if dtype.type.__module__.startswith("ml_dtypes"):
         return "float32"
+    if dtype == "V2":
+        raise TypeError(
+            f"{name} has dtype V2, which is what np.save makes of bfloat16; if that is what it "
+            "holds, load it and pass .view(ml_dtypes.bfloat16), or save it as safetensors"
+        )
     held = {"O": "Python objects", "S": "strings", "U": "strings", "T": "strings"}
     raise TypeError(
         f"{name} must hold real numbers or complex ones, not {held.get(dtype.kind, 'other data')} "
@@ -61,12 +66,19 @@ def is_tensor(value: object) -> bool:
     return torch is not None and isinstance(value, torch.Tensor)
 
 
+def is_frame(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
 def as_array(value: Any, name: str) -> NDArray[Any]:
     """`value` as a plain ndarray of numbers in their own type; a view where possible."""
     if is_tensor(value):
         value = _from_tensor(value, name)
     elif is_sparse(value):
         value = value.toarray()
+    elif is_frame(value):
+        value = _from_frame(value, name)
     elif hasattr(value, "__dask_graph__"):
         value = value.compute()  # np.asarray would drop a mask
     elif isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
@@ -78,8 +90,37 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype == object:
+        array = _from_objects(array, name)
     kind_of(array.dtype, name)
     return array.view(BFLOAT16) if array.dtype.name == "bfloat16" else array
+
+
+def _from_frame(frame: Any, name: str) -> Any:
+    """NumPy would make objects of nullable, Arrow and mixed columns."""
+    kinds = set(frame.dtypes) if frame.ndim == 2 else {frame.dtype}
+    dtypes = [getattr(kind, "numpy_dtype", kind) for kind in kinds]
+    if not dtypes or not all(isinstance(t, np.dtype) and t.kind in "biufc" for t in dtypes):
+        return frame
+    if not all(isinstance(kind, np.dtype) for kind in kinds) and frame.isna().to_numpy().any():
+        raise ValueError(f"{name} has missing values; give them a value first, as with .fillna(0)")
+    return frame.to_numpy(np.result_type(*dtypes))
+
+
+def _from_objects(array: NDArray[Any], name: str) -> NDArray[Any]:
+    """What NumPy leaves as objects, and yet is numbers: DLPack, and a column of vectors."""
+    if array.ndim == 0 and hasattr(array[()], "__dlpack__"):
+        try:
+            return np.from_dlpack(array[()])
+        except (BufferError, RuntimeError) as error:
+            raise TypeError(f"NumPy cannot take {name} by DLPack: {error}") from None
+    if array.ndim and array.shape[1:] in ((), (1,)) and array.size:
+        cells = array.ravel().tolist()
+        if any(isinstance(cell, list | tuple) or getattr(cell, "shape", ()) for cell in cells):
+            if any(cell is None for cell in cells):
+                raise ValueError(f"{name} has missing vectors; drop or fill their rows first")
+            return as_array(cells, name)
+    return array
 
 
 def _from_tensor(tensor: Any, name: str) -> Any:

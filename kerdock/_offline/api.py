@@ -33,7 +33,7 @@ def build(
     copy: bool = True,
     seed: int = 0,
     workers: int | None = None,
-    memory: int | None = None,
+    memory: float | str | None = None,
     progress: bool | None = None,
     overwrite: bool = False,
 ) -> Sketch:
@@ -41,7 +41,7 @@ def build(
 
     Parameters
     ----------
-    A : an array, a memmap, a file's path, or anything with a shape and row slices
+    A : an array, a memmap, a path, what `read` gives, or anything with a shape and row slices
     path : the folder to create for the store; None keeps the sketch in memory
     bases : how many Kerdock bases the table has, or "all" for the paper's design; None picks a few
     dtype : the table's: "int4", "int8", "float32" or "float64". None means "int4", or "float32"
@@ -54,7 +54,7 @@ def build(
         With no `path` it may also use an array in memory, which must then never change.
     seed : for the rotation, the bases and the rounding
     workers : threads; None is every core, and a negative number counts back from there
-    memory : the working memory in bytes; None is 512 MiB, or a quarter of all if that is less
+    memory : working memory, in bytes or as "2G"; None is 512 MiB, or a quarter of all if less
     progress : show a bar; None shows one on a terminal, for long builds
     overwrite : replace the store at `path`. Nothing but a store is ever replaced.
     """
@@ -81,6 +81,8 @@ def build(
             "copy=False needs A row after row and little-endian: in a file of its own, as a .npy "
             "path or an np.memmap, or with no path in a C-ordered array. This A has to be copied"
         )
+    if not copy:
+        source.verify()
 
     room = partial(require_room, heights=[m], kind=source.kind, bias=len(bias_arrays(offsets)))
 
@@ -119,7 +121,7 @@ def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch
     `rows` is anything that `build` takes as A. Without `bias`, the new rows have none. Sketches
     that are already open keep the rows that they had.
     """
-    source, store = as_source(rows, "rows"), checks.store_path(path)
+    source, store = as_source(rows, "rows", vector=True), checks.store_path(path)
     m, n = source.shape
     offsets = checks.checked_bias(bias, m)
     with Transaction(store, "append") as transaction:

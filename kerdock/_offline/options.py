@@ -96,7 +96,7 @@ def _sampled_queries(
         queries = np.atleast_2d(checks.checked_queries(queries, n, "queries"))
         if not len(queries):
             return np.empty((0, geometry.n)), 0
-    source = as_source(queries, "queries")
+    source = as_source(queries, "queries", vector=True)
     checks.require_query_shape(source.shape, n, "queries")
     total, rng = source.shape[0], streams.generator(seed, "queries")
     pairs = geometry.complex or source.kind.startswith("complex")
@@ -143,7 +143,7 @@ def checked_options(
         rank = 0
     name = ("float32" if whole else "int4") if dtype is None else _table_dtype(dtype)
     seed = checks.whole(seed, "seed", 0)
-    memory = default_memory() if memory is None else checks.whole(memory, "memory", 1)
+    memory = default_memory() if memory is None else checks.byte_count(memory, "memory")
     geometry = Geometry(n, count, name, rotate, rank or 0, pairs)
     if bases is None:
         geometry = with_default_bases(geometry, m)

@@ -16,20 +16,22 @@ except ImportError as error:
 from .._numbers import checks
 from .._offline import StrPath
 from .._online import By, Estimator, Sketch
-from . import _build, _query
+from . import _build, _files, _query
 
 __all__ = ["apply", "build", "topk"]
 
 
 def build(A: Any, path: StrPath, *, client: Client | None = None, **options: Any) -> Sketch:
-    """Build a store with one shard for each row block of the Dask array A.
+    """Build a store with one shard for each row block of A: a Dask array, or a file.
 
     The options are those of `kerdock.build`, except for `copy=False`. `workers` (default 1) and
     `memory` (by default within the workers' `memory_limit`) are those of each task, and `bias` may
     be a Dask array. Run again, after an interruption or with `overwrite=True`, it keeps the shards
     whose rows are unchanged.
     """
-    return _build.build(_connected(client), A, checks.store_path(path), **options)
+    client, store = _connected(client), checks.store_path(path)
+    with _files.as_dask_array(A, store) as array:
+        return _build.build(client, array, store, **options)
 
 
 def apply(

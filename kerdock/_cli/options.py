@@ -1,0 +1,135 @@
+"""The options of the command and its subcommands."""
+
+import argparse
+from typing import NoReturn
+
+import kerdock
+
+from .._inputs import FORMATS
+from .._numbers import checks
+from .streams import File
+
+
+def file_of(args: argparse.Namespace, option: str = "") -> File:
+    """The subcommand's own input, or the file of one of its options, such as "bias"."""
+    given, prefix = vars(args), option and f"{option}_"
+    details = (given[prefix + name] for name in ("key", "header_lines", "label_columns"))
+    return File(given[option or "file"], option, not option and args.transpose, *details)
+
+
+def _byte_count(text: str) -> int:
+    try:
+        return checks.byte_count(text, "SIZE")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 up")
+    return int(text)
+
+
+def _basis_count(text: str) -> int | str:
+    if text != "all" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f'{text!r} is neither a whole number nor "all"')
+    return text if text == "all" else int(text)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {' '.join(message.splitlines())}; see {self.prog} --help\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="kerdock", description="The large entries of Ax, without all of Ax.")
+    parser.add_argument("--version", action="version", version=f"kerdock {kerdock.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text)
+
+    build = command("build", "preprocess a matrix into a store")
+    _add_input(build, "A", "the matrix")
+    build.add_argument("store", metavar="STORE", help="the folder to create")
+    _add_bias(build)
+    add = build.add_argument
+    add("--queries", metavar="FILE", help="sample queries as rows, to tune the store to")
+    _add_reading(build, "queries")
+    add("--bases", type=_basis_count, metavar="N|all", help="how many Kerdock bases to keep")
+    add("--dtype", choices=["int4", "int8", "float32", "float64"], help="the table's type")
+    add("--rank", type=int, metavar="R", help="the size of the exact low-rank part")
+    add("--no-rotate", action="store_true", help="skip the rotation, as the paper does")
+    add("--no-copy", action="store_true", help="serve the rows from A's own file")
+    add("--seed", type=int, default=0, help="for the rotation and the bases (default 0)")
+    add("--workers", type=int, metavar="N", help="threads")
+    add("--memory", type=_byte_count, metavar="SIZE", help="working memory (default 512M)")
+    add("--overwrite", action="store_true", help="replace STORE if it is a kerdock store")
+
+    append = command("append", "add rows to a store")
+    append.add_argument("store", metavar="STORE")
+    _add_input(append, "ROWS", "the new rows")
+    _add_bias(append)
+
+    apply = command("apply", "write the large entries of Ax as CSV, for each query x")
+    _add_question(apply)
+    apply.add_argument("-o", "--output", metavar="FILE", help="in place of standard output")
+    apply.add_argument("--mark-end", action="store_true", help="end each answer with a blank line")
+    apply.add_argument("--complex", action="store_true", help="write values as real,imag always")
+
+    _add_question(command("bench", "measure whether a store pays on your queries"))
+
+    info = command("info", "describe a store")
+    info.add_argument("store", metavar="STORE")
+    info.add_argument("--json", action="store_true", help="as one JSON object")
+
+    verify = command("verify", "check every checksum of a store")
+    verify.add_argument("store", metavar="STORE")
+
+    show = command("demo", "build, query and check a random matrix")
+    show.add_argument("--size", type=int, default=4096, metavar="N", help="m = n (default 4096)")
+    return parser
+
+
+def _add_input(parser: argparse.ArgumentParser, name: str, text: str) -> None:
+    parser.add_argument("file", metavar=name, help=text)
+    parser.add_argument("--transpose", action="store_true", help=f"{name} is stored transposed")
+    _add_reading(parser, "", name)
+    parser.epilog = f"Files may be {FORMATS}."
+
+
+def _add_reading(parser: argparse.ArgumentParser, option: str, name: str = "") -> None:
+    """How to read the subcommand's own input, or the file of `option`."""
+    prefix, name = f"--{option}-" if option else "--", name or f"the --{option} file"
+    add = parser.add_argument_group(f"reading {name}").add_argument
+    add(f"{prefix}key", metavar="NAME", help="which array or column, if it holds several")
+    add(
+        f"{prefix}header-lines", type=_count, metavar="N", help="lines at the top that are not data"
+    )
+    add(f"{prefix}label-columns", type=_count, metavar="N", help="columns that label the rows")
+
+
+def _add_bias(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--bias", metavar="FILE", help="one number per row, added to Ax")
+    _add_reading(parser, "bias")
+
+
+def _add_question(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE")
+    _add_input(parser, "X", "one query per row, or - for standard input")
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("--eps", metavar="E|FILE", help="the threshold, or a file of one per row of A")
+    add("--top-k", type=int, metavar="K", help="the K largest entries")
+    add = parser.add_argument
+    _add_reading(parser, "eps")
+    add("--by", choices=["magnitude", "value"], default="magnitude", help="default: magnitude")
+    add("--workers", type=int, metavar="N", help="threads")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--miss-rate", type=float, metavar="P", help="the accepted chance of a miss (default 1e-6)")
+    add(
+        "--median-of-means",
+        type=int,
+        nargs=3,
+        metavar=("S", "J", "K"),
+        help="use the paper's estimator: sparsity, batch size, batches",
+    )

@@ -1,0 +1,134 @@
+"""What the readers share: the request, the choice of a key, mappings, and errors."""
+
+import difflib
+import importlib
+import math
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._numbers import kind_of
+from ..tiles import ArraySource, Source
+
+Shape = tuple[int, ...]
+
+PIECE = 1 << 17  # bytes that are unpacked at a time
+DEFLATE_RATIO = 1032  # no deflate stream expands more than this
+_LISTED_KEYS = 8
+
+
+class Request(NamedTuple):
+    path: str  # absolute, so that it outlives a change of directory
+    name: str  # as the user gave it
+    key: str | None = None
+    header_lines: int | None = None
+    label_columns: int | None = None
+
+    def require_no_key(self) -> None:
+        if self.key is not None:
+            raise ValueError(
+                f"{self.name} holds one unnamed array, so leave out the key {self.key!r}"
+            )
+
+    def require_no_labels(self) -> None:
+        if self.header_lines or self.label_columns:
+            raise ValueError(
+                f"{self.name} is no table of text, so it has no header lines or label columns"
+            )
+
+
+class Layout(NamedTuple):
+    """Where and how an array lies in a stream of bytes."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    offset: int
+    fortran: bool = False
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def check(self, size: int, name: str) -> "Layout":
+        kind_of(self.dtype, name)
+        if not all(type(length) is int and 0 <= length < 2**56 for length in self.shape):
+            raise ValueError(f"{name} is damaged: its header gives the shape {self.shape}")
+        if self.offset + self.nbytes > size:
+            raise ValueError(
+                f"{name} is truncated: shape {self.shape} needs {self.offset + self.nbytes} "
+                f"bytes, but there are {size}; copy or write the file again"
+            )
+        return self
+
+    def within(self, data: NDArray[np.uint8], name: str) -> NDArray[Any]:
+        """The array, as a view of `data`."""
+        self.check(len(data), name)
+        require_matrix(self.shape, name)
+        entries = data[self.offset : self.offset + self.nbytes].view(self.dtype)
+        return entries.reshape(self.shape, order="F" if self.fortran else "C")
+
+
+def map_file(path: str) -> NDArray[np.uint8]:
+    if not os.path.getsize(path):
+        return np.empty(0, np.uint8)
+    return np.asarray(np.memmap(path, np.uint8, "r"))
+
+
+def require_matrix(shape: Shape, name: str) -> None:
+    """A vector passes, as one row."""
+    if len(shape) > 2:
+        raise ValueError(f"{name} must be a 2-D matrix, but has shape {shape}")
+
+
+def array_source(array: NDArray[Any], name: str, direct: bool = False) -> Source:
+    source = ArraySource(np.atleast_2d(array), name)
+    source.vector, source.direct = array.ndim < 2, direct
+    return source
+
+
+def choose(shapes: Mapping[str, Shape], key: str | None, name: str) -> str:
+    """`key`, or the only one there is. Otherwise the error lists the likely ones."""
+    if not shapes:
+        raise ValueError(f"{name} holds no array of numbers")
+    if key is None and len(shapes) == 1:
+        return next(iter(shapes))
+    if key is not None and key in shapes:
+        return key
+    likely = sorted(shapes)
+    if len(likely) > _LISTED_KEYS:
+        wanted = key or "\0"
+        near = [each for each in likely if wanted in each] or difflib.get_close_matches(
+            wanted, likely
+        )
+        likely.sort(key=lambda each: (len(shapes[each]) != 2, -math.prod(shapes[each])))
+        likely = list(dict.fromkeys(near[:3] + likely))[:_LISTED_KEYS]
+    listed = ", ".join(f"{each} ({'×'.join(map(str, shapes[each])) or 1})" for each in likely)
+    rest = f", or of {len(shapes) - len(likely)} others" * (len(shapes) > len(likely))
+    problem = f"holds {len(shapes)} arrays" if key is None else f"has no array {key!r}"
+    raise ValueError(f"{name} {problem}; choose one of the keys {listed}{rest}")
+
+
+def library(module: str, extra: str, name: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"reading {name} needs {module.partition('.')[0]}; "
+            f"install kerdock's extra `{extra}`: pip install 'kerdock[{extra}]'"
+        ) from error
+
+
+@contextmanager
+def damage(name: str, what: str) -> Iterator[None]:
+    """Around a library or a parser, each of which has its own errors for a damaged file."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise
+        cause = str(error).strip() or type(error).__name__
+        raise ValueError(f"{name} is a damaged or truncated {what}: {cause}") from None

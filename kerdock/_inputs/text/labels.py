@@ -1,0 +1,232 @@
+"""What in a table is not data. One rule serves every separator.
+
+The first lines vote on the form of a row: its separator, the words before it, and its width. Lines
+above the first such row are a header, if they cannot be a damaged row. A row or column of whole
+numbers that may number the others is left to the user, unless the header settles it.
+"""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+from . import fields as cells
+from .lines import Line
+
+#: So many rows settle their form. So many numbers hardly ever count or rise by chance.
+LOOKAHEAD = 8
+OPTIONS = " (options of kerdock.read)"
+
+_ID = re.compile(r"(?i:(.*[\W_])?(id|idx|index)|row|unnamed: \d+)|.*[a-z](Id|ID)")
+
+
+class Form(NamedTuple):
+    separator: str
+    labels: int  # fields before the numbers
+    width: int
+
+
+@dataclass(frozen=True)
+class Table:
+    form: Form
+    first_line: int  # the number of the first row's line
+    header_lines: int = 0  # without blank lines and comments
+    height: int | None = None  # if the header states it, as word2vec does
+
+
+class LineError(ValueError):
+    def __init__(self, line: Line, message: str) -> None:
+        super().__init__(f"line {line.number}: {message}")
+
+
+def form_of(text: str, labels: int | None) -> Form:
+    """The reading that ends the line with the most numbers. Its width may be 0."""
+    forms = [Form(" ", 0, 0)]
+    for separator in cells.SEPARATORS:
+        if separator in text or separator == " ":
+            fields = cells.split(text, separator)
+            width = cells.trailing_numbers(fields[0 if separator == "[" else labels :], separator)
+            before = len(fields) - width
+            if separator == "[":
+                forms.append(Form(separator, 0, 0 if before else width))
+            elif labels is not None:
+                forms.append(Form(separator, labels, width if before == labels else 0))
+            elif not before or cells.is_word(fields[before - 1]) or len(fields[before - 1]) == 1:
+                forms.append(Form(separator, before, width))
+            else:  # a row with a bad entry, which is reported when it is read
+                forms.append(Form(separator, 0, len(fields) if 2 * width >= before else 0))
+    best = max(forms, key=lambda form: form.width)
+    if best.width == 1 and not best.labels and best.separator != "[":
+        return Form(",", 0, 1) if "," not in text.rstrip(", ") else best
+    return best
+
+
+def data_fields(text: str, form: Form) -> tuple[list[str], list[str]]:
+    """A row's labels and the rest. Between blanks, a label may have more or fewer words."""
+    fields, count = cells.split(text, form.separator), form.labels
+    if form.separator == " " and count and len(fields) > form.width:
+        last = len(fields) - form.width
+        if last != count and cells.number(fields[last - 1]) is None:
+            count = last
+    return fields[:count], fields[count:]
+
+
+def fits(text: str, form: Form) -> bool:
+    fields = data_fields(text, form)[1]
+    return len(fields) == form.width == cells.trailing_numbers(fields, form.separator)
+
+
+def elect(votes: Counter[Form]) -> Form:
+    return max(votes, key=lambda form: (votes[form], form.width))
+
+
+def _counts(numbers: list[int]) -> bool:
+    steady = all(after - before == 1 for before, after in pairwise(numbers))
+    return steady and len(numbers) >= (2 if numbers[:1] in ([0], [1]) else 3)
+
+
+def _may_number(numbers: list[int], decimals: bool) -> bool:
+    """Whether a row or column of whole numbers may number the others."""
+    long = len(numbers) >= LOOKAHEAD
+    if not decimals:
+        return long and _counts(numbers)
+    return _counts(numbers) or (long and all(a < b for a, b in pairwise(numbers)))
+
+
+def column_doubt(numbers: list[int], heading: str, decimals: bool, before: int) -> str | None:
+    """Why a first column of whole numbers cannot be taken for data unasked, if it cannot."""
+    if numbers and _ID.fullmatch(heading):
+        return _either_column(f"is headed {cells.quote(heading)}", before)
+    if _may_number(numbers, decimals):
+        return _either_column(f"runs {numbers[0]}, {numbers[1]}, ...", before)
+    return None
+
+
+def _either_column(cause: str, before: int) -> str:
+    return (
+        f"column {before + 1} {cause}, and may label the rows; pass label_columns={before + 1} "
+        f"if it does, or label_columns={before} if it is data{OPTIONS}"
+    )
+
+
+def _either_line(line: Line, cause: str) -> LineError:
+    return LineError(
+        line,
+        f"{cause}, so it may hold column labels; pass header_lines={line.number} if it does, "
+        f"or header_lines={line.number - 1} if it is data{OPTIONS}",
+    )
+
+
+def _has_decimals(rows: list[list[str]]) -> bool:
+    return any(row and not cells.whole_numbers(row) for row in rows)
+
+
+def settle(head: list[Line], form: Form, header_lines: int | None, labels: int | None) -> Table:
+    """Tell the header and the labels from the first lines, none of which is blank or a comment."""
+    if header_lines is None:
+        start = _first_row(head, form)
+    else:
+        start = sum(line.number <= header_lines for line in head)
+    header, body = head[:start], head[start:]
+    table = Table(form, body[0].number, start)
+    if header_lines is None and header and (height := _stated_height(header[-1], form)):
+        table = replace(table, height=height)
+    if labels is None and form.separator != "[":
+        table = replace(table, form=_with_labels(header, body, form))
+    if header_lines is None:
+        require_data(body, table.form)
+    return table
+
+
+def _stated_height(line: Line, form: Form) -> int | None:
+    """word2vec's first line gives the size. Its labels may be numbers, like those of a graph."""
+    size = cells.whole_numbers(line.text.split())
+    if len(size) != 2 or (form.width == 2 and not form.labels):
+        return None
+    return size[0] if size[1] in (form.width, form.width + form.labels - 1) else None
+
+
+def _first_row(head: list[Line], form: Form) -> int:
+    """Where in `head` the data begin, be it with a damaged row."""
+    for index, line in enumerate(head[:-1]):
+        if not _stated_height(line, form) and not _is_header(line, head[index + 1 :], form):
+            return index
+    return len(head) - 1
+
+
+def _is_header(line: Line, below: list[Line], form: Form) -> bool:
+    separator = form.separator
+    if separator == "[":
+        return "[" not in line.text and "]" not in line.text
+    fields, length = cells.split(line.text, separator), form.labels + form.width
+    named = [field for field in fields if field]
+    numbers = cells.whole_numbers(named)
+    if fields and not fields[0] and len(fields) == length:  # an empty corner
+        rows = [data_fields(other.text, form)[1] for other in below]
+        if numbers and (_counts(numbers) or numbers == [0] or _has_decimals(rows)):
+            return numbers == sorted(set(numbers)) or _has_decimals(rows)
+    if fits(line.text, form):
+        return False
+    if len(fields) == length - 1 and _counts(numbers) and numbers[0] < 2:
+        return True
+    if named and cells.is_name(named[0]) and _counts(cells.whole_numbers(named[1:])):
+        return len(fields) == length
+    # A row stays one though some of its entries are bad or gone.
+    entries = [field for field in named if not cells.is_name(field) and re.search(r"\w", field)]
+    if any(map(cells.is_name, named)):
+        return 2 * len(entries) < form.width
+    return not entries and len(named) < max(2, length)
+
+
+def _with_labels(header: list[Line], body: list[Line], form: Form) -> Form:
+    """`form`, with the columns of numbers that the header shows to be labels."""
+    length, separator = form.labels + form.width, form.separator
+    rows = [data_fields(line.text, form)[1] for line in body if fits(line.text, form)]
+    headings = [cells.split(line.text, separator) for line in header]
+    names = headings[-1] if headings else []
+    compact = separator != " " and len(names) > 1 and not any(" " in name for name in names)
+    labels = form.labels
+    for fields in headings:
+        if len(fields) == length:
+            labels = max(labels, next(at for at, field in enumerate(fields) if field))
+    if header and _stated_height(header[-1], form):
+        labels = max(labels, length - int(header[-1].text.split()[1]))
+        names = []
+    elif not labels and names and len(names) == length - 1:
+        column = cells.whole_numbers([row[0] for row in rows])
+        if _counts(column) or (column in ([0], [1]) and body[0].text.startswith('"')):
+            labels, names = 1, ["", *names]
+        elif compact or (column and _has_decimals(rows)):
+            raise LineError(body[0], _either_column("has no heading", 0))
+    elif compact and len(names) > length:
+        raise LineError(
+            body[0],
+            f"{length} fields, but the header names {len(names)} columns; "
+            f"if no column is missing, pass label_columns={labels}{OPTIONS}",
+        )
+    if labels != form.labels:
+        form = Form(separator, labels, length - labels)
+    require_data_column(body, form, names[labels] if len(names) == length else "")
+    return form
+
+
+def require_data_column(body: list[Line], form: Form, heading: str = "") -> None:
+    """Refuse a first column that may be labels."""
+    rows = [data_fields(line.text, form)[1] for line in body if fits(line.text, form)]
+    column = cells.whole_numbers([row[0] for row in rows]) if form.width > 1 else []
+    if doubt := column_doubt(column, heading, _has_decimals(rows), form.labels):
+        raise LineError(body[0], doubt)
+
+
+def require_data(body: list[Line], form: Form) -> None:
+    """Refuse a first row that may be a header."""
+    labels, fields = data_fields(body[0].text, form)
+    if labels and not any(labels):
+        raise _either_line(body[0], "its first cell is empty")
+    numbers = cells.whole_numbers(fields)
+    below = [data_fields(line.text, form)[1] for line in body[1:]]
+    if not below or form.separator == "[" or not _may_number(numbers, _has_decimals(below)):
+        return
+    if not _counts(numbers + cells.whole_numbers(below[0])) or _has_decimals(below):
+        raise _either_line(body[0], f"it runs {numbers[0]}, {numbers[1]}, ...")

@@ -1,0 +1,64 @@
+"""A matrix in a file as a Dask array, whose blocks the workers read for themselves."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from .._inputs import FileMatrix, Source, as_source, read, write_all
+from .._machine import system
+
+MAX_BLOCKS = 2048  # each becomes a shard, whose files a query maps
+MEMORY = 128 << 20  # for unpacking
+
+
+class _Rows:
+    """Travels to the workers without its data: `open` gives it a source there."""
+
+    def __init__(self, open: Callable[[], Any], like: Source) -> None:
+        self._open, self._name = open, like.name
+        self.shape, self.dtype, self.ndim = like.shape, like.dtype, 2
+
+    def __getitem__(self, place: tuple[slice, slice]) -> NDArray[Any]:
+        source = as_source(self._open())
+        if (source.shape, source.dtype) != (self.shape, self.dtype):
+            raise ValueError(
+                f"{self._name} changed during the build; build again once it is written"
+            )
+        start, stop, _ = place[0].indices(self.shape[0])
+        return np.array(source.rows(start, stop)[:, place[1]])
+
+    def in_blocks(self) -> Any:
+        m, _ = self.shape
+        height = da.core.normalize_chunks(("auto", -1), self.shape, dtype=self.dtype)[0][0]
+        chunks = max(height, -(-m // MAX_BLOCKS)), -1
+        return da.from_array(self, chunks, name=False, meta=np.empty((0, 0), self.dtype))
+
+
+@contextmanager
+def as_dask_array(A: Any, store: Path) -> Iterator[Any]:
+    """`A` itself, unless it is a path or what `read` gives."""
+    if isinstance(A, str | os.PathLike):
+        A = read(A)
+    if not isinstance(A, FileMatrix):
+        yield A
+        return
+    source = as_source(A)
+    if source.direct:
+        yield _Rows(A._reopen, source).in_blocks()
+        return
+    # What can be read only from start to end is unpacked once, where the workers see it.
+    folder = next(parent for parent in store.parents if parent.is_dir())
+    with tempfile.NamedTemporaryFile(prefix=".kerdock-rows-", dir=folder, buffering=0) as file:
+        for rows in source.arrays(MEMORY):
+            write_all(file, rows)
+        system.sync(file.fileno())  # other machines see only what has reached the server
+        mapping = partial(np.memmap, file.name, source.dtype, "r", shape=source.shape)
+        yield _Rows(mapping, source).in_blocks()
