@@ -1,7 +1,7 @@
 """Any matrix as a stream of tiles, in bounded memory.
 
-`tiles` reads containers. `files` tells a file's format, for which `formats` has a reader, and `text`
-parses tables. `sources` picks the right one, and `reading` is the public way to a file.
+`tiles` reads containers. `files` tells a file's format, for which `formats` has a reader, and
+`text` parses tables. `sources` picks among them, and `reading` is the public way to a file.
 """
 
 from .files import FORMATS, open_matrix

@@ -17,7 +17,6 @@ FORMATS = (
     "zarr, MATLAB, Parquet, Matrix Market, and text, also under gzip"
 )
 
-_HEAD_BYTES = 4096
 _SIGNATURES: list[tuple[bytes, Reader]] = [
     (rb"\x93NUMPY", formats.open_npy),
     (rb"PK(\x03\x04|\x05\x06)", formats.open_npz),
@@ -87,10 +86,10 @@ def _open(request: Request) -> Source:
     name, suffix = request.name, os.path.splitext(request.name)[1].lower()
     if os.path.isdir(name):
         return _read_with(_folder_reader(Path(name)), request)
-    with open(name, "rb", _HEAD_BYTES) as file:
+    with open(name, "rb") as file:
         # The first bytes of a vector set are sizes, which may look like any signature.
         stream = file if suffix in formats.VECTOR_TYPES else unpacked(file, name)
-        head = stream.peek(_HEAD_BYTES)
+        head = stream.peek(1)  # a whole buffer, unless it is a pipe
         reader = _file_reader(head, suffix, name)
         if reader is None:
             return formats.open_text(request, stream)

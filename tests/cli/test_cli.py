@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import kerdock
-from kerdock._cli import bench, commands, main
+from kerdock._cli import bench, commands, main, streams
 
 M, N = 200, 64
 rng = np.random.default_rng(0)
@@ -38,10 +38,10 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(capsys):
-    def run(line):
+    def run(line, notes=""):
         status = main(line.split())
         out, err = capsys.readouterr()
-        assert (status, err) == (0, "")
+        assert (status, err) == (0, notes)
         return out
 
     return run
@@ -88,8 +88,9 @@ def start():
 
 def check(csv, product=Y, due=None):
     due = np.abs(product) >= 0.4 if due is None else due
-    assert csv.startswith(HEADER)
-    query, index, value = np.loadtxt(io.StringIO(csv), delimiter=",", skiprows=1, ndmin=2).T
+    assert csv.startswith("query,index,real,imag\n" if np.iscomplexobj(product) else HEADER)
+    query, index, *parts = np.loadtxt(io.StringIO(csv), delimiter=",", skiprows=1, ndmin=2).T
+    value = np.array([1, 1j])[: len(parts)] @ parts
     query, index = query.astype(int), index.astype(int)
     assert sorted(np.column_stack([query, index]).tolist()) == np.argwhere(due).tolist()
     np.testing.assert_allclose(value, product[query, index], rtol=1e-4)
@@ -142,7 +143,7 @@ def test_an_encoder_in_one_file(run, fail, form):
         pytest.importorskip("safetensors.numpy").save_file(arrays, path)
     else:
         (np.savez if form == "npz" else np.savez_compressed)(path, **arrays)
-    assert "W, b, threshold, x" in fail(f"build {path} sae --key w")
+    assert "W (64×200), b (200), threshold (200), x (64×3)" in fail(f"build {path} sae --key w")
     run(f"build {path} sae --key W --transpose --bias {path} --bias-key b")
     csv = run(f"apply sae {path} --key x --transpose --eps {path} --eps-key threshold --by value")
     check(csv, Y + BIAS, due=eps <= Y + BIAS)
@@ -163,8 +164,82 @@ def test_text_files(run):
     np.savetxt("a.csv", A, delimiter=";", header=";".join(["w"] * N), comments="")
     np.savetxt("x.txt", X, delimiter="\t", newline="\r\n", encoding="utf-16")
     np.savetxt("bias.txt", BIAS)
-    run("build a.csv text --bias bias.txt")
+    run("build a.csv text --bias bias.txt", "kerdock: a.csv: skipped the header above line 2\n")
     check(run("apply text x.txt --eps 0.4"), Y + BIAS)
+
+
+def numbered(rows, header=""):
+    return header + "".join(f"{i} {line_of(np.atleast_1d(row))}" for i, row in enumerate(rows))
+
+
+def skipped_labels(name):
+    return f"kerdock: {name}: skipped the label before each row, first '0'\n"
+
+
+def test_each_file_has_its_own_label_options(run, fail):
+    for name, rows in ("a", A), ("x", X), ("bias", BIAS), ("eps", np.full(M, 0.4)):
+        Path(f"{name}.txt").write_text(numbered(rows))
+    for line, prefix, name in [
+        ("build a.txt new", "", "a"),
+        ("append new x.txt", "", "x"),
+        ("build a.npy tuned --queries x.txt", "queries-", "x"),
+        ("build a.npy store --overwrite --bias bias.txt", "bias-", "bias"),
+        ("apply store x.npy --eps eps.txt", "eps-", "eps"),
+        ("apply store x.txt --eps 0.4", "", "x"),
+    ]:
+        advice = f"--{prefix}label-columns 1"
+        assert fail(line).endswith(f"{advice} if it does, or {advice[:-1]}0 if it is data\n")
+        csv = run(f"{line} {advice}", skipped_labels(f"{name}.txt"))
+        if line.startswith("apply"):
+            check(csv, Y + BIAS)
+
+
+def feed(monkeypatch, text):
+    stdin = io.TextIOWrapper(io.BufferedReader(io.BytesIO(text.encode())))
+    monkeypatch.setattr(sys, "stdin", stdin)
+
+
+def test_labels_on_standard_input(run, fail, monkeypatch):
+    feed(monkeypatch, numbered(X))
+    assert "--label-columns 1" in fail("apply store - --eps 0.4")
+    feed(monkeypatch, numbered(X))
+    check(run("apply store - --eps 0.4 --label-columns 1", skipped_labels("standard input")))
+
+
+def test_queries_in_tall_chunks(run, monkeypatch):
+    monkeypatch.setattr(streams, "_MEMORY", 1000)
+    with pytest.importorskip("h5py").File("x.h5", "w") as file:
+        file.create_dataset("x", data=X, chunks=(3, 1))
+    check(run("apply store x.h5 --eps 0.4"))
+
+
+def test_a_missing_library_is_one_line(fail, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    Path("a.h5").touch()
+    assert "kerdock[hdf5]" in fail("build a.h5 new")
+
+
+def test_two_columns_for_values_can_be_asked_for(run, fail, monkeypatch):
+    plain = run("apply store x.npy --eps 0.4").splitlines()
+    both = run("apply store x.npy --eps 0.4 --complex").splitlines()
+    assert both == ["query,index,real,imag", *(f"{line},0.0" for line in plain[1:])]
+    feed(monkeypatch, line_of(X[0] * 1j))
+    assert "pass --complex" in fail("apply store - --eps 0.4")
+
+
+@pytest.mark.parametrize("queries", ["z.npy", "z.txt", "- --complex"])
+def test_complex_queries(run, monkeypatch, queries):
+    np.save("z.npy", Z := X + 1j * X[::-1])
+    np.savetxt("z.txt", Z)
+    feed(monkeypatch, Path("z.txt").read_text())
+    check(run(f"apply store {queries} --eps 0.4"), Z @ A.T)
+
+
+def test_a_complex_matrix(run, fail):
+    np.save("z.npy", Z := A + 1j * A[::-1])
+    run("build z.npy complex")
+    check(run("apply complex x.npy --eps 0.4"), X @ Z.T)
+    fail("apply complex x.npy --eps 0.4 --by value")
 
 
 def test_one_query_or_none(run):
@@ -244,8 +319,7 @@ def test_ctrl_c(start):
     ids=["short", "word"],
 )
 def test_bad_lines_on_standard_input(fail, monkeypatch, text, message):
-    stdin = io.TextIOWrapper(io.BufferedReader(io.BytesIO(text.encode())))
-    monkeypatch.setattr(sys, "stdin", stdin)
+    feed(monkeypatch, text)
     assert message in fail("apply store - --eps 0.4")
 
 

@@ -95,9 +95,9 @@ def test_safetensors_types(tmp_path, kind):
 def test_keys(tmp_path, form):
     path = save(tmp_path, form, first=A, second=2 * A)
     np.testing.assert_array_equal(assemble(open_matrix(path, "second")), 2 * A)
-    with pytest.raises(ValueError, match=r"no array 'third'.*first, second"):
+    with pytest.raises(ValueError, match=r"no array 'third'.*first .*, second"):
         open_matrix(path, "third")
-    with pytest.raises(ValueError, match=r"2 arrays.*first, second"):
+    with pytest.raises(ValueError, match=r"2 arrays.*first .*, second"):
         open_matrix(path)
 
 
@@ -129,15 +129,6 @@ def test_every_truncation_names_the_file(tmp_path, form):
         os.truncate(path, size)
         with pytest.raises(ValueError, match=path.name):
             open_matrix(path)
-
-
-def test_a_flipped_bit_in_a_compressed_member_is_noticed(tmp_path):
-    path = save(tmp_path, "npz-deflated", w=np.random.default_rng(0).random((200, 100)))
-    data = bytearray(path.read_bytes())
-    data[-1000] ^= 1
-    path.write_bytes(data)
-    with pytest.raises(ValueError, match="damaged"):
-        assemble(open_matrix(path))
 
 
 @pytest.mark.parametrize("shape", [(2**40, 2**40), (2**20, 2**10), (-1, 4), (-2, -2), (0, 2**70)])
@@ -182,84 +173,6 @@ def test_bad_safetensors_headers(tmp_path, header):
     path.write_bytes(len(header).to_bytes(8, "little") + header.encode() + bytes(16))
     with pytest.raises(ValueError, match=r"bad\.safetensors.*damaged"):
         open_matrix(path)
-
-
-@pytest.mark.parametrize("form", [*BINARY, "csv"])
-def test_fuzzed_files_are_read_or_refused_by_name(tmp_path, form):
-    path = save(tmp_path, form, w=A[:3, :2])
-    original, rng, refused = path.read_bytes(), np.random.default_rng(1), 0
-    splices = [b"\xff" * 4, b"\0" * 4, b"-", b"9" * 20, b"(", b'"', b"\n", b",", b"\xff\xfe", b""]
-    for _ in range(400):
-        data = bytearray(original)
-        for at in rng.integers(len(data) - 16, size=rng.integers(1, 4)):
-            at += rng.integers(16)
-            new = splices[rng.integers(len(splices))] if rng.random() < 0.5 else rng.bytes(1)
-            data[at : at + (len(new) if rng.random() < 0.8 else 1)] = new
-        path.unlink()  # an earlier mapping may still be alive
-        path.write_bytes(data)
-        try:
-            assemble(open_matrix(path, transpose=bool(rng.integers(2))))
-        except (ValueError, TypeError) as error:
-            assert path.name in str(error), bytes(data)
-            refused += 1
-    assert 100 < refused < 400
-
-
-TABLE = [[0.5, -1.25, 3.0], [1234.5, 0.001, 2.0]]
-PLAIN = "0.5,-1.25,3\n1234.5,1e-3,2\n"
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        *(PLAIN.replace(",", gap).encode() for gap in [",", ", ", ",\t", "\t", " ", "   ", ";"]),
-        *(PLAIN.replace("\n", end).encode() for end in ["\r\n", "\r", "\n\n", ",\n", "\n,,\n"]),
-        *(PLAIN.encode(code) for code in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]),
-        ("\ufeff" + PLAIN).encode("utf-16-be"),
-        PLAIN.encode("utf-32"),
-        PLAIN.strip().encode(),
-        PLAIN.replace("-", "\u2212").encode(),
-        ("größe,x1,x2\n" + PLAIN).encode("cp1252"),
-        ("Weights\n\na,b,c\n# 2 rows\n" + PLAIN).encode(),
-        b"0,5;-1,25;3\n1234,5;0,001;2\n",
-        b"0,5\t-1,25\t3\n1234,5\t0,001\t2\n",
-        b'"a;1","b","c"\n"0.5","-1.25","3"\n"1234.5","1e-3","2"\n',
-    ],
-)
-def test_text_as_it_is_written(tmp_path, data):
-    (tmp_path / "a.txt").write_bytes(data)
-    assert assemble(open_matrix(tmp_path / "a.txt")).tolist() == TABLE
-
-
-@pytest.mark.parametrize(
-    "text, message",
-    [
-        ("1,2\n\n3\n", "line 3: 1 numbers, but the lines before have 2"),
-        ("1,,2\n", "line 1: column 2 is empty"),
-        ("1\t\t2\n", "line 1: column 2 is empty"),
-        ("1,2\n3,x\n", "line 2: column 2 is 'x'"),
-        ("1,2\na,b\n", "line 2: column 1 is 'a'"),
-        ("1,x\n3,4\n", "line 1: column 2 is 'x'.*header"),
-        ("1O\n2\n", "line 1: column 1 is '1O'"),
-        ("NA,NA\n1,2\n", "line 1: column 1 is 'NA'"),
-        ("1,2\n#N/A,4\n", "line 2: column 1 is '#N/A'"),
-        ("1,2\n3,nan\n", "line 2: column 2 is 'nan'"),
-        ("1,2\n3,1e999\n", "line 2: column 2 is '1e999'"),
-        ("1,234;5\n", "line 1: .*'1,234'.*decimals or thousands"),
-        ("1,5;2\n1.234;5\n", "line 2: both points and commas"),
-        ("1,5 2,5\n", "line 1: column 2 is '5 2'"),
-        ("a,b,c\n1,2\n", "line 2: 2 numbers, but the header names 3"),
-        (",a,b\n0,1.5,2.5\n", "line 2: .*label the rows"),
-        ("0,1\n1.5,2.5\n", "line 2: .*column labels"),
-        ("a,b\n", "no line of numbers"),
-        ("\n", "no numbers"),
-        ("\1\2\0\0\3", "not a .npy, .npz, .safetensors or text file"),
-    ],
-)
-def test_doubtful_text_is_refused(tmp_path, text, message):
-    (tmp_path / "a.txt").write_text(text)
-    with pytest.raises(ValueError, match=rf"a\.txt.*{message}"):
-        open_matrix(tmp_path / "a.txt")
 
 
 def test_rows_are_located_in_their_file(tmp_path, monkeypatch):
@@ -348,7 +261,7 @@ def test_working_memory_is_bounded(tmp_path, form):
     elif form.startswith("npz"):
         matrix = save(tmp_path, "npz-deflated", w=big.T if "transposed" in form else big)
     elif form == "csv":
-        memory, big = 1 << 17, big[:300, :100]
+        memory, big = 1 << 18, big[:800, :100]
         matrix = save(tmp_path, "csv", w=big)
     else:
         matrix = big.T if form == "transposed" else big.astype(">f4" if "big" in form else "g")
@@ -382,6 +295,6 @@ def test_as_floats(value, dtype):
 
 
 def test_importing_the_readers_loads_no_optional_library():
-    optional = "{'scipy', 'torch', 'dask', 'h5py', 'zarr', 'safetensors', 'ml_dtypes'}"
+    optional = "{'scipy', 'torch', 'dask', 'h5py', 'zarr', 'safetensors', 'ml_dtypes', 'pyarrow'}"
     code = f"import sys, kerdock._inputs; print(*{optional} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []

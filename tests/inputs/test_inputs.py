@@ -50,7 +50,30 @@ def dask_array(a, chunks=32):
     return pytest.importorskip("dask.array").from_array(a, chunks=chunks, asarray=False)
 
 
+def frame(a, dtype):
+    pd = pytest.importorskip("pandas")
+    pytest.importorskip("pyarrow")
+    index = np.arange(len(a))[::-1] / 2
+    return (pd.DataFrame if a.ndim == 2 else pd.Series)(a, index).astype(dtype)
+
+
+def column_of_vectors(a):
+    return pytest.importorskip("pandas").Series(list(a))
+
+
+class OnlyDLPack:
+    def __init__(self, a):
+        self.__dlpack__, self.__dlpack_device__ = a.__dlpack__, a.__dlpack_device__
+
+
 CONTAINERS = {
+    "frame": lambda a: frame(a, "f4"),
+    "nullable frame": lambda a: frame(a, "Int32"),
+    "Arrow frame": lambda a: frame(a, "float[pyarrow]"),
+    "column of vectors": column_of_vectors,
+    "frame of vectors": lambda a: column_of_vectors(a).to_frame() if a.ndim == 2 else a,
+    "Arrow vectors": lambda a: pytest.importorskip("pyarrow").chunked_array([list(a)]),
+    "DLPack": OnlyDLPack,
     "read-only": read_only,
     "strided": lambda a: np.repeat(a, 3, axis=-1)[..., ::3],
     "reversed": lambda a: np.flip(np.flip(a).copy()),
@@ -246,6 +269,7 @@ REFUSED = {
     "list of strings": (lambda a: a.astype(str).tolist(), TypeError, "strings"),
     "durations": (lambda a: a.astype(int).astype("m8[s]"), TypeError, "timedelta"),
     "ragged": (lambda a: [[1.0], [1.0, 2.0]], ValueError, "rectangular"),
+    "missing": (lambda a: frame(last_masked(a).filled(np.nan), "Float32"), ValueError, "missing"),
     "masked": (last_masked, ValueError, "masked"),
     "masked in a list": (lambda a: list(last_masked(a)), ValueError, "masked"),
     "masked in dask": (lambda a: dask_array(last_masked(a)), ValueError, "masked"),

@@ -13,7 +13,7 @@ from ..tiles import Source
 from .sparse import RUN, Entries, EntrySource
 
 BANNER = "%%matrixmarket"
-_FIELDS = {"real": "f8", "double": "f8", "integer": "i8", "complex": "c16", "pattern": "u1"}
+_FIELDS = {"real": "f8", "double": "f8", "integer": "i8", "complex": "c16", "pattern": "i4"}
 _MIRRORS: dict[str, Any] = {
     "general": None,
     "symmetric": np.positive,
@@ -38,7 +38,7 @@ def open_market(banner: Line, lines: Iterator[Line], name: str) -> Source:
     if mirror and m != n:
         raise ValueError(f"{name} is damaged: a {symmetry} matrix cannot be {m}×{n}")
     count = int(size[2]) if listed else m * (m + 1 - 2 * skew) // 2 if mirror else m * n
-    dtype = np.dtype(_FIELDS[field] if field != "pattern" else "i8" if skew else "u1")
+    dtype = np.dtype(_FIELDS[field])
 
     def entries() -> Iterator[Entries]:
         place = 0, int(skew)  # the column and row of an array's next entry

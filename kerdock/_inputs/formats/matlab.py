@@ -1,4 +1,4 @@
-"""MATLAB's ``.mat`` files before version 7.3. ``scipy.io.loadmat`` would hold a matrix in memory."""
+"""MATLAB files before version 7.3. ``scipy.io.loadmat`` would hold a whole matrix in memory."""
 
 import struct
 import zlib
@@ -28,18 +28,8 @@ Bytes = NDArray[np.uint8]
 _WHAT = "MATLAB file"
 _MATRIX, _COMPRESSED = 14, 15
 # An element's type says how its numbers are stored. That may be narrower than the array's class.
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4"], 1))
+_TYPES |= {9: "f8", 12: "i8", 13: "u8"}
 _SPARSE = 5
 _CLASSES = dict(enumerate(["f8", "f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], 5))
 _COMPLEX, _LOGICAL = 0x800, 0x200
@@ -55,7 +45,7 @@ class _Parts:
 
     def __getitem__(self, place: Any) -> NDArray[Any]:
         with np.errstate(all="ignore"):
-            block = self._parts[0][place].astype(self.dtype)
+            block: NDArray[Any] = self._parts[0][place].astype(self.dtype)
             if len(self._parts) > 1:
                 block.imag = self._parts[1][place]
         return block

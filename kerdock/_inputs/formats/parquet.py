@@ -86,7 +86,7 @@ class _Table:
         if self.types.is_decimal(kind):
             return np.dtype(np.float64)
         if self.types.is_integer(kind) or self.types.is_floating(kind):
-            return np.dtype(kind.to_pandas_dtype())
+            return np.dtype({"halffloat": "float16", "float": "float32"}.get(str(kind), str(kind)))
         return np.dtype(bool) if self.types.is_boolean(kind) else None
 
     def entry_dtype(self, kind: Any) -> np.dtype[Any] | None:
@@ -104,10 +104,10 @@ def open_parquet(request: Request) -> Source:
         column for column, kind in table.fields.items() if table.entry_dtype(kind) is not None
     ]
     numbers = [column for column, kind in table.fields.items() if table.dtype_of(kind) is not None]
-    if key in numbers:
+    if key is not None and key in numbers:
         return _from_numbers(table, [key], name)
     if key is not None or (vectors and request.label_columns is None):
-        if key not in vectors:
+        if key is None or key not in vectors:
             shapes = {column: (table.height, _length(table, column)) for column in vectors}
             others = {column: (table.height,) for column in numbers if key is not None}
             key = choose(shapes | others, key, name)

@@ -106,7 +106,8 @@ def from_scipy(form: str, load: Callable[[str], NDArray[Any]], name: str) -> Sou
     else:
         count = n if form == "csc" else m // values.shape[1] if form == "bsr" else m
         entries = compressed(load("indptr"), load("indices"), values, count, name)
-        entries = {"csr": iter, "csc": swapped, "bsr": _from_blocks}[form](entries)
+        if form != "csr":
+            entries = swapped(entries) if form == "csc" else _from_blocks(entries)
     return EntrySource(shape, values.dtype, name, entries)
 
 

@@ -16,7 +16,7 @@ _BLANK = re.compile(r'[\s,;"]*|\s*[\[\]]\s*')
 _COMMENT = re.compile(r"\s*#(?!N/A|NAME\?|[A-Z/0]+!|##+[,;\t])")
 _MISSING = re.compile(r"(?i)[+-]?(|n/?a|nan|inf|infinity|null|none|true|false|#n/a|#\S*[!?#])")
 _DECORATED = re.compile(r"\W*\d[\d.,'\s]*([dDeE][+-]?\d+)?[^\w.,'\s]*")  # 5%, $1.50, 1.0D+00
-_NAME = re.compile(r"[\W_]*[^\W\d_]")  # a letter comes before any digit
+_NAME = re.compile(r"[\W_]*[^\W\d_]|.*[^\W\d_]{3}")  # a letter before any digit, or three
 _TOKEN = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
 _COMPLEX = re.compile(r"\(?[\d.eE+-]*[\d.][ij]\)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -91,6 +91,10 @@ def is_name(field: str) -> bool:
 def whole_numbers(fields: list[str]) -> list[int]:
     """Empty unless all are written as integers."""
     return list(map(int, fields)) if all(map(_WHOLE.fullmatch, fields)) else []
+
+
+def is_decimal(field: str) -> bool:
+    return not _WHOLE.fullmatch(field) and number(field) is not None
 
 
 class Numbers:

@@ -42,24 +42,24 @@ class LineError(ValueError):
 
 def form_of(text: str, labels: int | None) -> Form:
     """The reading that ends the line with the most numbers. Its width may be 0."""
-    forms = [Form(" ", 0, 0)]
-    for separator in cells.SEPARATORS:
-        if separator in text or separator == " ":
-            fields = cells.split(text, separator)
-            width = cells.trailing_numbers(fields[0 if separator == "[" else labels :], separator)
-            before = len(fields) - width
-            if separator == "[":
-                forms.append(Form(separator, 0, 0 if before else width))
-            elif labels is not None:
-                forms.append(Form(separator, labels, width if before == labels else 0))
-            elif not before or cells.is_word(fields[before - 1]) or len(fields[before - 1]) == 1:
-                forms.append(Form(separator, before, width))
-            else:  # a row with a bad entry, which is reported when it is read
-                forms.append(Form(separator, 0, len(fields) if 2 * width >= before else 0))
-    best = max(forms, key=lambda form: form.width)
-    if best.width == 1 and not best.labels and best.separator != "[":
-        return Form(",", 0, 1) if "," not in text.rstrip(", ") else best
-    return best
+    readings = [_reading(text, each, labels) for each in cells.SEPARATORS if each in text + " "]
+    best = max(readings, key=lambda reading: reading[:2])[2]
+    return Form(",", 0, 1) if best[1:] == (0, 1) and best.separator != "[" else best
+
+
+def _reading(text: str, separator: str, labels: int | None) -> tuple[int, bool, Form]:
+    """The width, whether the line is a sound row, and its form."""
+    fields = cells.split(text, separator)
+    labels = 0 if separator == "[" else labels
+    width = cells.trailing_numbers(fields[labels:], separator)
+    words = fields[: len(fields) - width]
+    if labels is None and words and (cells.is_word(words[-1]) or len(words[-1]) == 1):
+        labels = 0 if any(map(cells.is_decimal, words)) else len(words)
+    labels = labels or 0
+    if labels < len(words):  # if most are numbers it is a row, whose bad entry is reported later
+        numbers = sum(cells.number(field) is not None for field in fields[labels:])
+        width = len(fields) - labels if 2 * numbers >= len(fields) - labels else 0
+    return width, labels == len(words), Form(separator, labels, width)
 
 
 def data_fields(text: str, form: Form) -> tuple[list[str], list[str]]:
@@ -119,7 +119,7 @@ def _either_line(line: Line, cause: str) -> LineError:
 
 
 def _has_decimals(rows: list[list[str]]) -> bool:
-    return any(row and not cells.whole_numbers(row) for row in rows)
+    return any(cells.is_decimal(field) for row in rows for field in row)
 
 
 def settle(head: list[Line], form: Form, header_lines: int | None, labels: int | None) -> Table:
@@ -166,17 +166,20 @@ def _is_header(line: Line, below: list[Line], form: Form) -> bool:
         rows = [data_fields(other.text, form)[1] for other in below]
         if numbers and (_counts(numbers) or numbers == [0] or _has_decimals(rows)):
             return numbers == sorted(set(numbers)) or _has_decimals(rows)
+    headed = len(fields) == length and cells.is_name(fields[0])
+    if headed and _counts(cells.whole_numbers(fields[1:])):
+        return not any(map(cells.is_word, cells.split(below[0].text, separator)[:1]))
     if fits(line.text, form):
         return False
     if len(fields) == length - 1 and _counts(numbers) and numbers[0] < 2:
         return True
-    if named and cells.is_name(named[0]) and _counts(cells.whole_numbers(named[1:])):
-        return len(fields) == length
+    if not any(map(cells.is_name, named)):  # a rule, such as ======
+        return len(named) < max(2, length) and not re.search(r"\w", line.text)
     # A row stays one though some of its entries are bad or gone.
-    entries = [field for field in named if not cells.is_name(field) and re.search(r"\w", field)]
-    if any(map(cells.is_name, named)):
-        return 2 * len(entries) < form.width
-    return not entries and len(named) < max(2, length)
+    rest = fields[form.labels :]
+    if form.labels and rest and all(map(cells.is_decimal, rest)):
+        return False
+    return 2 * sum(not cells.is_word(field) for field in named) < form.width
 
 
 def _with_labels(header: list[Line], body: list[Line], form: Form) -> Form:
@@ -185,7 +188,7 @@ def _with_labels(header: list[Line], body: list[Line], form: Form) -> Form:
     rows = [data_fields(line.text, form)[1] for line in body if fits(line.text, form)]
     headings = [cells.split(line.text, separator) for line in header]
     names = headings[-1] if headings else []
-    compact = separator != " " and len(names) > 1 and not any(" " in name for name in names)
+    compact = separator != " " and len(names) > 1 and " " not in header[-1].text.strip()
     labels = form.labels
     for fields in headings:
         if len(fields) == length:

@@ -6,7 +6,7 @@ import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 _LONGEST_LINE = 64 << 20  # 64 characters for each column of the widest matrix
 
@@ -28,7 +28,7 @@ def unpacked(stream: io.BufferedReader, name: str) -> io.BufferedReader:
     """`stream`, or what it holds under gzip. The checksum is compared on reaching the end."""
     if not stream.peek(2).startswith(b"\x1f\x8b"):
         return stream
-    inner = io.BufferedReader(cast(io.RawIOBase, gzip.GzipFile(fileobj=stream)))
+    inner: io.BufferedReader = io.BufferedReader(gzip.GzipFile(fileobj=stream))
     with _gzip_errors(name):
         inner.peek(1)
     return inner

@@ -21,7 +21,7 @@ _OCTAVE = re.compile(r"# type: (?!(complex |bool )?(matrix|scalar)$)(sparse|.*ma
 class Rows:
     """Yields the numbers of each row, as float64 or complex128. All rows have one length.
 
-    Given the `width` to expect, it never waits for a line beyond a row of that width. A doubt that
+    Given the `width` to expect, it never waits for a line beyond a row. A doubt that
     only later lines raise then comes after the first rows.
     """
 
@@ -69,16 +69,21 @@ class Rows:
             form = labels.form_of(line.text, self._label_columns)
             votes[form] += form.width > 0
             count, size = count + 1, size + len(line.text)
-            if form.width == self._width and not self._may_be_header(line, form):
+            if self._width and self._ends_the_wait(line, form):
                 return head, Counter([form])
             if votes[form] > LOOKAHEAD or count >= _HEAD_LINES or size > _HEAD_CHARACTERS:
                 break
         return head, +votes
 
-    def _may_be_header(self, line: Line, form: Form) -> bool:
-        fields = cells.split(line.text, form.separator)
-        numbers = cells.whole_numbers(fields[form.labels :])
-        return self._header_lines is None and form.labels > 0 and numbers[:2] in ([0, 1], [1, 2])
+    def _ends_the_wait(self, line: Line, form: Form) -> bool:
+        """Whether the line is surely the first row, be it of the wrong length."""
+        fields = labels.data_fields(line.text, form)[1]
+        numbers, asked = cells.whole_numbers(fields), self._header_lines is None
+        if not form.width or not labels.fits(line.text, form):
+            return False
+        if form.labels:
+            return form.width == self._width and not (asked and numbers[:2] in ([0, 1], [1, 2]))
+        return form.width == self._width or not (asked and numbers[1:] == [self._width])
 
     def _rows(self) -> Iterator[NDArray[Any]]:
         head, votes = self._head()
@@ -107,17 +112,23 @@ class Rows:
                 self._check_again(body, form)
             count += 1
             yield row
+        self._check_again(body, form, ended=True)
         if table.height not in (None, count):
             raise ValueError(
                 f"{self._name} is damaged or truncated: its header gives {table.height} rows, and "
-                f"it has {count}; if that is meant, pass header_lines={table.first_line - 1}{OPTIONS}"
+                f"it has {count}; if that is meant, pass header_lines={table.first_line - 1} and "
+                f"label_columns={form.labels}{OPTIONS}"
             )
 
-    def _check_again(self, body: list[Line], form: Form) -> None:
+    def _check_again(self, body: list[Line], form: Form, ended: bool = False) -> None:
         """For rows that were not waited for. Two lines of a stream count by chance too often."""
         if self._header_lines is None:
             labels.require_data(body, form)
-        if self._label_columns is None and form.separator != "[" and len(body) == LOOKAHEAD:
+        if (
+            self._label_columns is None
+            and form.separator != "["
+            and (ended or len(body) == LOOKAHEAD)
+        ):
             labels.require_data_column(body, form)
 
     def _refuse(self, lines: list[Line]) -> None:
