@@ -9,7 +9,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from . import fields as cells
 from .lines import Line
@@ -19,6 +22,7 @@ LOOKAHEAD = 8
 OPTIONS = " (options of kerdock.read)"
 
 _ID = re.compile(r"(?i:(.*[\W_])?(id|idx|index)|row|unnamed: \d+)|.*[a-z](Id|ID)")
+_TOTAL = re.compile(r'(?i)[ "]*(grand total|totals?|sum|all)\b')
 
 
 class Form(NamedTuple):
@@ -53,9 +57,10 @@ def _reading(text: str, separator: str, labels: int | None) -> tuple[int, bool, 
     labels = 0 if separator == "[" else labels
     width = cells.trailing_numbers(fields[labels:], separator)
     words = fields[: len(fields) - width]
-    if labels is None and words and (cells.is_word(words[-1]) or len(words[-1]) == 1):
-        labels = 0 if any(map(cells.is_decimal, words)) else len(words)
-    labels = labels or 0
+    if labels is None:
+        labelled = words and (cells.is_word(words[-1]) or len(words[-1]) == 1)
+        sound = labelled and width and not any(map(cells.is_decimal, words))
+        labels = len(words) if sound else sum(map(cells.is_word, words[:1]))
     if labels < len(words):  # if most are numbers it is a row, whose bad entry is reported later
         numbers = sum(cells.number(field) is not None for field in fields[labels:])
         width = len(fields) - labels if 2 * numbers >= len(fields) - labels else 0
@@ -198,6 +203,10 @@ def _with_labels(header: list[Line], body: list[Line], form: Form) -> Form:
         names = []
     elif not labels and names and len(names) == length - 1:
         column = cells.whole_numbers([row[0] for row in rows])
+        if header[-1].text.rstrip(' "').endswith(separator) and not body[0].text.endswith(
+            separator
+        ):
+            raise LineError(body[0], "the last column has no heading; remove it, or name it")
         if _counts(column) or (column in ([0], [1]) and body[0].text.startswith('"')):
             labels, names = 1, ["", *names]
         elif compact or (column and _has_decimals(rows)):
@@ -233,3 +242,19 @@ def require_data(body: list[Line], form: Form) -> None:
         return
     if not _counts(numbers + cells.whole_numbers(below[0])) or _has_decimals(below):
         raise _either_line(body[0], f"it runs {numbers[0]}, {numbers[1]}, ...")
+
+
+def add_unless_total(sums: NDArray[Any], row: NDArray[Any], line: Line, count: int) -> NDArray[Any]:
+    """Refuse a spreadsheet's row of totals, given the `sums` of the `count` rows above it."""
+    with np.errstate(all="ignore"):
+        if (
+            count > 1
+            and _TOTAL.match(line.text)
+            and np.allclose(row, sums, 0, abs(row).max() / 100)
+        ):
+            raise LineError(
+                line,
+                "this row seems to be the total of those above; remove it, or if it is data, "
+                f"pass label_columns to say how many columns label the rows{OPTIONS}",
+            )
+        return np.asarray(sums + row)

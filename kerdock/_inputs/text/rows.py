@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from . import fields as cells
@@ -36,6 +37,7 @@ class Rows:
         self._lines, self._name, self._width = self._filled(lines), name, width
         self._header_lines, self._label_columns = header_lines, label_columns
         self._numbers = cells.Numbers()
+        self._body: list[Line] = []  # the first rows
         #: What was left out, in words. It is known by the first row.
         self.skipped: list[str] = []
 
@@ -91,28 +93,19 @@ class Rows:
         if not votes:
             return self._refuse(plain)
         table = labels.settle(plain, labels.elect(votes), self._header_lines, self._label_columns)
-        form, count = table.form, 0
-        body = [line for line in plain if line.number >= table.first_line]
+        self._body = body = plain[table.header_lines :]
         self._describe(table, body[0])
-        # Among words, "#" is one more.
-        words = any(map(cells.is_word, labels.data_fields(body[0].text, form)[0]))
-        for line in chain(head, self._lines):
-            if cells.is_comment(line.text):
-                if line.number <= (self._header_lines or 0):
-                    continue
-                if not (words and labels.fits(line.text, form)):
-                    continue
-                if not count and self._header_lines is None:
-                    labels.require_data([line, *body], form)
-            elif line.number < table.first_line:
-                continue
+        form, count, sums = table.form, 0, np.zeros(())
+        for line in self._data(chain(head, self._lines), table):
             row = self._parse(line, form, count)
-            if len(body) <= LOOKAHEAD and line.number > body[-1].number:
+            if len(body) < LOOKAHEAD and line.number > body[-1].number:
                 body.append(line)
-                self._check_again(body, form)
+                self._check_again(form, len(body) == LOOKAHEAD)
+            if form.labels and self._label_columns is None:
+                sums = labels.add_unless_total(sums, row, line, count)
             count += 1
             yield row
-        self._check_again(body, form, ended=True)
+        self._check_again(form, True)
         if table.height not in (None, count):
             raise ValueError(
                 f"{self._name} is damaged or truncated: its header gives {table.height} rows, and "
@@ -120,16 +113,25 @@ class Rows:
                 f"label_columns={form.labels}{OPTIONS}"
             )
 
-    def _check_again(self, body: list[Line], form: Form, ended: bool = False) -> None:
-        """For rows that were not waited for. Two lines of a stream count by chance too often."""
+    def _data(self, lines: Iterator[Line], table: Table) -> Iterator[Line]:
+        """Without the header and comments. Where words label the rows, "#" is one more."""
+        form, body = table.form, self._body
+        words = any(map(cells.is_word, labels.data_fields(body[0].text, form)[0]))
+        for line in lines:
+            if not cells.is_comment(line.text):
+                if line.number >= table.first_line:
+                    yield line
+            elif words and line.number > (self._header_lines or 0) and labels.fits(line.text, form):
+                if line.number < table.first_line and self._header_lines is None:
+                    labels.require_data([line, *body], form)
+                yield line
+
+    def _check_again(self, form: Form, column: bool) -> None:
+        """For rows that were not waited for. A column of a few counts by chance too often."""
         if self._header_lines is None:
-            labels.require_data(body, form)
-        if (
-            self._label_columns is None
-            and form.separator != "["
-            and (ended or len(body) == LOOKAHEAD)
-        ):
-            labels.require_data_column(body, form)
+            labels.require_data(self._body, form)
+        if column and self._label_columns is None and form.separator != "[":
+            labels.require_data_column(self._body, form)
 
     def _refuse(self, lines: list[Line]) -> None:
         lines = [line for line in lines if line.number > (self._header_lines or 0)]
@@ -146,8 +148,9 @@ class Rows:
     def _parse(self, line: Line, form: Form, count: int) -> NDArray[Any]:
         before, fields = labels.data_fields(line.text, form)
         try:
-            if form.separator == "[" and not fields:
-                raise ValueError("not a whole row in brackets, as the others are")
+            if not fields:
+                brackets = " in brackets" * (form.separator == "[")
+                raise ValueError(f"{cells.quote(line.text)} is not a whole row{brackets}")
             if form.separator == " " and any("," in field for field in fields):
                 raise ValueError("a comma among blanks may mark decimals or separate numbers")
             row = self._numbers(fields, len(before) + 1)
@@ -159,13 +162,17 @@ class Rows:
         return row
 
     def _advice(self, line: Line, form: Form, count: int) -> str:
+        """None that would drop a damaged row or column of decimals."""
         before, fields = labels.data_fields(line.text, form)
-        advice = []
-        if not count and self._header_lines is None and any(map(cells.is_word, fields)):
+        advice, unsettled = [], not count and self._header_lines is None
+        if unsettled and any(map(cells.is_word, fields)) and not any(map(cells.is_decimal, fields)):
             advice.append(f"if the line is a header, pass header_lines={line.number}")
-        label = len(fields) == form.width > 1 and fields[0] and cells.number(fields[0]) is None
-        if label and cells.is_word(fields[0]) and not cells.is_word(fields[-1]):
-            advice.append(f"if that column labels the rows, pass label_columns={len(before) + 1}")
+        if len(fields) == form.width > 1 and cells.is_word(fields[0]):
+            column = (labels.data_fields(row.text, form)[1][:1] for row in self._body)
+            if not any(map(cells.is_decimal, chain(*column))) and not cells.is_word(fields[-1]):
+                advice.append(
+                    f"if that column labels the rows, pass label_columns={len(before) + 1}"
+                )
         return "".join(f"; {part}" for part in advice) + OPTIONS * bool(advice)
 
     def _describe(self, table: Table, first: Line) -> None:
