@@ -291,7 +291,7 @@ def _chunks_of(matrix: Any) -> Any:
 class _Transposed:
     def __init__(self, matrix: Any, dtype: np.dtype[Any]) -> None:
         self._matrix, self.shape, self.dtype = matrix, matrix.shape[::-1], dtype
-        self.chunks = (_chunks_of(matrix) or (1, matrix.shape[1]))[::-1]
+        self.chunks = (_chunks_of(matrix) or ())[::-1]
 
     def __getitem__(self, place: slice | tuple[slice, slice]) -> Any:
         rows, columns = place if isinstance(place, tuple) else (place, slice(None))

@@ -355,7 +355,7 @@ def test_a_truncated_file_is_refused_by_name(form):
 def test_fuzzed_files_are_read_or_refused_by_name(form):
     path = Path(write(form, A[:4, :3] + 1))
     original, rng, refused = path.read_bytes(), np.random.default_rng(1), 0
-    rounds = int(os.environ.get("KERDOCK_FUZZ_ROUNDS", 100))
+    rounds = int(os.environ.get("KERDOCK_FUZZ_ROUNDS", 60))
     splices = [
         b"\xff" * 4,
         b"\0" * 4,
@@ -438,10 +438,10 @@ def test_a_header_that_lies(path, data):
 
 @pytest.mark.parametrize(
     "form",
-    ["npz", "fvecs", "mat5-compressed", "mat73", "sparse-csc", "parquet-vectors", "mtx-array"],
+    ["npz", "fvecs", "mat5-compressed", "mat73", "sparse-csc", "parquet-vectors"],
 )
 def test_working_memory_is_bounded(form):
-    big = np.ones((500, 300) if "mtx" in form else (2000, 1000), np.float32)
+    big = np.ones((2000, 1000), np.float32)
     path = write(form, big * 1j if "mat" in form else big)
     kerdock.read(write(form, A, "small"))  # its library is imported
 

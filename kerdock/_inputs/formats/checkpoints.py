@@ -24,7 +24,7 @@ _TYPES: dict[str, Any] = {
     **{f"F{8 * size}": f"<f{size}" for size in (2, 4, 8)},
     **{f"{sign}{8 * size}": f"<{sign.lower()}{size}" for sign in "IU" for size in (1, 2, 4, 8)},
 }
-_HEAD = re.compile(r"(.*\.)?(lm_head|embed_out|decoder)(\.decoder)?\.weight")
+_HEAD = re.compile(r"(.*\.)?(lm_head|embed_out|proj_out|decoder)(\.decoder)?\.weight")
 _EMBEDDING = re.compile(
     r"(.*\.)?(embed_tokens|wte|word_embeddings|embed_in|shared|tok_embeddings|embeddings)\.weight"
 )
@@ -40,8 +40,10 @@ class _Tensor(NamedTuple):
 
     def source(self) -> Source:
         name, code, span = self.name, self.code, self.span
-        if code not in _TYPES:
+        if code.startswith(("F4", "F6_", "F8_")):
             raise TypeError(f"{name} holds numbers of type {code}; save them as BF16, F16 or F32")
+        if code not in _TYPES:
+            raise ValueError(f"{name} is damaged: its header gives the type {code!r}")
         layout = Layout(self.shape, np.dtype(_TYPES[code]), self.start + span.start)
         data = map_file(self.path)
         if span.start < 0 or span.stop - span.start != layout.check(len(data), name).nbytes:
@@ -122,8 +124,8 @@ def _pick(request: Request, tensors: dict[str, _Tensor], metadata: dict[str, Any
     key = request.key
     if key is not None and key not in tensors and (twin := _twin(request, tensors, metadata)):
         raise ValueError(
-            f"{request.name} has no array {key!r}, as it is when that is tied to {twin!r} "
-            f"({'×'.join(map(str, tensors[twin].shape))}) and saved once; use that key"
+            f"{request.name} has no array {key!r}: it seems to be tied to {twin!r} "
+            f"({'×'.join(map(str, tensors[twin].shape))}), and saved only there; use that key"
         )
     shapes = {key: tensor.shape for key, tensor in tensors.items()}
     return tensors[choose(shapes, key, request.name)].source()
