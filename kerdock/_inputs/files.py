@@ -68,7 +68,7 @@ def open_matrix(
     With `vector`, a 1-D array is taken as one row.
     """
     name = os.fsdecode(path)
-    request = Request(os.path.join(os.getcwd(), name), name, key, header_lines, label_columns)
+    request = Request(str(Path(name).absolute()), name, key, header_lines, label_columns)
     try:
         source = _open(request)
     except EmptyMatrixError as error:

@@ -2,6 +2,7 @@
 
 import os
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,5 +80,5 @@ def read(
         name: checks.whole(count, name, 0) for name, count in given.items() if count is not None
     }
     source = open_matrix(path, key, checks.flag(transpose, "transpose"), vector=True, **counts)
-    place = os.path.join(os.getcwd(), os.fsdecode(path))
+    place = Path(os.fsdecode(path)).absolute()
     return FileMatrix(source, partial(read, place, key, transpose=transpose, **counts))

@@ -75,7 +75,8 @@ class Layout(NamedTuple):
 def map_file(path: str) -> NDArray[np.uint8]:
     if not os.path.getsize(path):
         return np.empty(0, np.uint8)
-    return np.asarray(np.memmap(path, np.uint8, "r"))
+    # The mapping remembers its path, which NumPy would get wrong for link/../A.npy.
+    return np.asarray(np.memmap(os.path.realpath(path), np.uint8, "r"))
 
 
 def require_matrix(shape: Shape, name: str) -> None:
