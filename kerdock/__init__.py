@@ -32,7 +32,7 @@ except ValueError as _error:
 
 from . import _pickles  # noqa: F401
 from ._inputs import read
-from ._offline import append, build, open
+from ._offline import append, build, compact, open, remove
 from ._online import Greedy, Hits, MedianOfMeans, Sketch, fwht, sign_vectors
 from ._store import StoreError
 
@@ -46,8 +46,10 @@ __all__ = [
     "StoreError",
     "append",
     "build",
+    "compact",
     "fwht",
     "open",
     "read",
+    "remove",
     "sign_vectors",
 ]

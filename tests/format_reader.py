@@ -47,12 +47,22 @@ def load_arrays(folder, record):
     return arrays
 
 
+def as_reals(rows, kind):
+    if kind == "bfloat16":
+        rows = (rows.astype(np.uint32) << 16).view(np.float32)
+    return rows.astype(complex).view(float) if kind.startswith("complex") else rows.astype(float)
+
+
+def hadamard(d):
+    return (-1.0) ** np.array([[(w & u).bit_count() for u in range(d)] for w in range(d)])
+
+
 class Store:
     def __init__(self, folder):
         manifest = json.loads((folder / "manifest.json").read_text())
         expected = manifest.pop("checksum")
         text = json.dumps(manifest, sort_keys=True, separators=(",", ":"))
-        assert (manifest["version"], zlib.crc32(text.encode())) == (1, expected)
+        assert manifest["version"] in (1, 2) and zlib.crc32(text.encode()) == expected
         self.design = manifest["design"] | load_arrays(folder, manifest["design"])
         self.shards = [record | load_arrays(folder, record) for record in manifest["shards"]]
         n = self.design["n"]
@@ -60,34 +70,47 @@ class Store:
         whole = self.design["basis_count"] == 2**self.k + 1
         self.d = 2 ** (self.k + 1) if whole else max(4, 1 << (n - 1).bit_length())
         self.period = min(self.design["basis_count"], 8) * self.d
+        self.removed, self.m = [], 0
+        if "removed" in manifest:
+            self.removed = load_arrays(folder, manifest["removed"])["removed"].tolist()
+            assert len(self.removed) == manifest["removed"]["count"]
         for shard in self.shards:
+            span, ids = shard["m"] + shard.get("dropped", 0), shard.get("ids", np.arange(shard["m"]))
+            shard["indices"], self.m = self.m + ids, self.m + span
             if origin := shard["origin"]:
-                path, shape = folder / origin["relative_path"], (shard["m"], n)
+                path, shape = folder / origin["relative_path"], (span, n // 2 if self.design.get("complex") else n)
                 shard["rows"] = np.memmap(path, shard["kind"], "r", origin["offset"], shape)
                 assert zlib.crc32(shard["rows"]) == origin["checksum"]
+                shard["rows"] = shard["rows"][ids]
+            shard["reals"] = as_reals(shard["rows"], shard["kind"])
 
-    def hadamard(self):
-        return (-1.0) ** np.array(
-            [[(w & u).bit_count() for u in range(self.d)] for w in range(self.d)]
-        )
+    def product(self, x):
+        """Ax + bias, with NaN for the rows that were removed."""
+        y = np.full(self.m, np.nan, complex)
+        for shard in self.shards:
+            rows = shard["reals"].view(complex) if self.design.get("complex") else shard["reals"]
+            bias = shard.get("bias", 0) + 1j * shard.get("imaginary_bias", 0)
+            y[shard["indices"]] = rows @ x + bias
+        y[self.removed] = np.nan
+        return y
 
     def rotated_rows(self, shard):
         """The numbers whose signs the bit table holds, in its shape."""
-        (r0, r1, _), hadamard, n = self.design["rotation"], self.hadamard(), self.design["n"]
-        return hadamard @ (r1[:, None] * (hadamard * r0)[:, :n] @ shard["rows"].T) / self.d
+        (r0, r1, _), H, n = self.design["rotation"], hadamard(self.d), self.design["n"]
+        return H @ (r1[:, None] * (H * r0)[:, :n] @ shard["reals"].T) / self.d
 
     def vectors(self):
         """The design's vectors, as rows."""
-        design, d, hadamard = self.design, self.d, self.hadamard()
+        design, d, H = self.design, self.d, hadamard(self.d)
         vectors = np.vstack(
             [
-                np.sqrt(d) * np.eye(d) if s == -1 else hadamard * sign_vector(s, self.k)[:d]
+                np.sqrt(d) * np.eye(d) if s == -1 else H * sign_vector(s, self.k)[:d]
                 for s in design["bases"].tolist()
             ]
         )
         if design["rotated"]:
             r0, r1, r2 = design["rotation"]
-            vectors = r0 * ((r1 * ((r2 * vectors) @ hadamard)) @ hadamard) / d
+            vectors = r0 * ((r1 * ((r2 * vectors) @ H)) @ H) / d
         vectors = vectors[:, : design["n"]]
         if design["rank"]:
             vectors = vectors - vectors @ design["directions"].T @ design["directions"]
@@ -111,6 +134,37 @@ class Store:
         if self.design["dtype"].startswith("float"):
             return centre + shard["low"], 0
         size = reach / 127 * shard["unit"] * shard["radius"]
-        return centre + (
-            shard["low"] + 0.5 - self.design["dither"][self.period :, None]
-        ) * size, size
+        rank, codes = self.design["rank"], shard.get("low")
+        if codes is None:
+            quads = shard["quads"].reshape(-1, shard["m"], 4).transpose(0, 2, 1)
+            codes = quads.reshape(-1, shard["m"]) - 128.0
+            assert not codes[rank:].any()
+        return centre + (codes[:rank] + 0.5 - self.design["dither"][self.period :, None]) * size, size
+
+    def mixed(self):
+        """The vectors whose products with a row the screen holds, as rows."""
+        design, n = self.design, self.design["n"]
+        mixed, size = np.eye(n), 1 << n.bit_length() - 1
+        if design["rank"]:
+            mixed -= design["directions"].T @ design["directions"]
+        for signs, run in zip(design["rotation"], [np.s_[:size], np.s_[-size:]][: 1 + (size < n)], strict=False):
+            mixed[run] = hadamard(size) * signs[:size] @ mixed[run] / np.sqrt(size)
+        return mixed
+
+    def screen(self, shard):
+        """The screen's two parts as numbers, each with the size of one code."""
+        design, rows = self.design, shard["screen"].reshape(shard["m"], -1)
+        n, rank, radius = design["n"], design["rank"], shard["unit"] * shard["radius"]
+        width = (n + 3) // 4
+        assert rows.shape[1] == (2 * width + 2 * rank + 4 + 63) // 64 * 64
+        assert not rows[:, 2 * (width + rank) : -4].any()
+        words = rows.view("<u2").T
+        codes = np.vstack([words[:width] >> 4 * k & 15 for k in range(4)])
+        assert not codes[n:].any()
+        size = rows.view("<f4")[:, -1] * radius
+        mixed = (codes[:n] - 7.0 - design["dither"][:n, None]) * size, size
+        if not rank:
+            return mixed, None
+        centre, reach = design["low_scale"][:, :, None]
+        size = reach / 32767 * radius
+        return mixed, (centre + words[width : width + rank].view("<i2") * size, size)

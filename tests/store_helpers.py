@@ -51,9 +51,12 @@ def write_manifest(store, manifest):
     rewrite(store / "manifest.json", json.dumps({**body, "checksum": total}).encode())
 
 
+def records_of(manifest):
+    return filter(None, [manifest["design"], *manifest["shards"], manifest.get("removed")])
+
+
 def listed_files(store):
-    manifest = read_manifest(store)
-    records = [manifest["design"], *manifest["shards"]]
+    records = records_of(read_manifest(store))
     names = {f"kerdock-{item['tag']}-{role}.npy" for item in records for role in item["checksums"]}
     return names | {"manifest.json"}
 

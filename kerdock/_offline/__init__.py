@@ -1,11 +1,13 @@
 """The offline half: all that writes a sketch.
 
-`api` has the public calls and `options` their defaults. `lowrank` and `orthonormal` find structure
-in A. `writer` makes one shard: `strips` cuts that into work that fits in memory, `packing` fills a
+`api` and `changes` have the public calls, and `options` their defaults. `compaction` rebuilds a
+store from its `survivors`. `lowrank` and `orthonormal` find structure in A.
+`writer` makes one shard: `strips` cuts that into work that fits in memory, `packing` fills a
 strip, and `targets` puts it in memory or on disk. `room` refuses what would not fit.
 """
 
-from .api import StrPath, append, build, open
+from .api import StrPath, build, open
+from .changes import append, compact, remove
 from .lowrank import sample_size
 from .options import Options, checked_options, default_memory
 from .room import RECORD_BYTES, require_room
@@ -22,9 +24,11 @@ __all__ = [
     "as_bytes",
     "build",
     "checked_options",
+    "compact",
     "default_memory",
     "open",
     "progress_bar",
+    "remove",
     "require_room",
     "sample_size",
     "write_design",

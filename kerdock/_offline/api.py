@@ -1,4 +1,4 @@
-"""`build`, `append` and `open`."""
+"""`build` and `open`."""
 
 import os
 from functools import partial
@@ -11,8 +11,8 @@ from .._inputs import as_source
 from .._machine import default_floats
 from .._numbers import checks
 from .._online import Sketch
-from .._store import Contents, Design, Transaction, loading, manifests
-from .options import checked_options, default_memory, require_limits
+from .._store import Contents, Design, Transaction, loading
+from .options import checked_options
 from .room import require_room
 from .writer import Resources, ShardWriter, bias_arrays, write_design
 
@@ -110,41 +110,7 @@ def build(
         with ShardWriter(source, resources, folder, tag) as writer:
             design = fill(writer, folder)
             shard = writer.seal(store)
-        transaction.commit(write_design(folder, tag, design), [shard])
-        return Sketch(loading.load(store))
-
-
-@default_floats()
-def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch:
-    """Add rows to the end of a store, as a new shard, and return the grown sketch.
-
-    `rows` is anything that `build` takes as A. Without `bias`, the new rows have none. Sketches
-    that are already open keep the rows that they had.
-    """
-    source, store = as_source(rows, "rows", vector=True), checks.store_path(path)
-    m, n = source.shape
-    offsets = checks.checked_bias(bias, m)
-    with Transaction(store, "append") as transaction:
-        manifest = manifests.read(store)
-        design = loading.load_design(store, manifest["design"])
-        loading.verify_design(store, manifest["design"], design)
-        if n != design.geometry.columns:
-            raise ValueError(
-                f"the store's rows have length {design.geometry.columns}, and these have {n}"
-            )
-        require_limits(m + sum(shard["m"] for shard in manifest["shards"]), n)
-        listing, biased = (store / manifests.MANIFEST).stat().st_size, len(bias_arrays(offsets))
-        require_room(
-            design.geometry, [m], source.kind, store, bias=biased, listed=listing, settled=True
-        )
-        loading.load_view(store, manifest)  # a damaged store is reported before it is changed
-        resources = Resources(checks.thread_count(None), default_memory(), None)
-        with ShardWriter(source, resources, store, transaction.new_tag()) as writer:
-            writer.place_rows(design.geometry)
-            writer.sketch(design, offsets)
-            shard = writer.seal(store)
-        transaction.commit(manifest["design"], [*manifest["shards"], shard])
-        return Sketch(loading.load(store))
+        return Sketch(transaction.commit(write_design(folder, tag, design, options), [shard]))
 
 
 def open(path: StrPath) -> Sketch:

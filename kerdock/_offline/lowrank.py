@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._numbers import floats_of, streams
-from .._store import TABLE_BITS, Geometry
+from .._store import TABLE_BITS, Design, Geometry
 
 Matrix = NDArray[Any]
 
@@ -177,3 +177,14 @@ def find_directions(
         chosen = fit.improve(rank)
     directions = np.ascontiguousarray(np.linalg.qr(fit.space @ chosen)[0].T, np.float32)
     return {"directions": directions, "low_scale": _low_scale(samples[0], directions, peaks.max())}
+
+
+def keep_directions(
+    rows: Matrix, kind: str, design: Design, seed: int, memory: int
+) -> dict[str, Matrix]:
+    """The low-rank arrays with another design's directions, scaled for these rows."""
+    directions, rng = np.array(design.arrays["directions"]), streams.generator(seed, "directions")
+    count = max(16, 4 * len(directions), sample_size(design.geometry.n, memory) // 2)
+    sample, peaks = _sample(rows, kind, count, rng)
+    sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
+    return {"directions": directions, "low_scale": _low_scale(sample, directions, peaks.max())}

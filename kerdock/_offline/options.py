@@ -12,7 +12,7 @@ from .._machine import default_floats, system
 from .._numbers import checks, floats_of, streams
 from .._store import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from .calibration import first_look
-from .lowrank import find_directions, sample_size
+from .lowrank import find_directions, keep_directions, sample_size
 
 DEFAULT_MEMORY = 512 * 2**20
 
@@ -26,6 +26,7 @@ class Options:
     memory: int
     query_count: int = 0
     default_bases: bool = False
+    learnt: Design | None = None  # fitted to sample queries that are no longer at hand
 
     @default_floats()
     def design_for(
@@ -37,15 +38,20 @@ class Options:
         bias: NDArray[Any] | None = None,
     ) -> Design:
         """The design for a matrix of m rows, of which `rows` and their `bias` are all or a sample."""
-        low_rank = find_directions(
-            rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
-        )
+        if self.learnt and self.learnt.geometry.rank:
+            low_rank = keep_directions(rows, kind, self.learnt, self.seed, self.memory)
+        else:
+            low_rank = find_directions(
+                rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
+            )
         geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))
         if self.default_bases:
             geometry = with_default_bases(geometry, m)
         if orthonormal and geometry.rotated and self.default_bases:
             geometry = replace(geometry, basis_count=1)  # the bit table does most of the work
         design = Design.draw(geometry, low_rank, self.query_count, self.seed)
+        if self.learnt and self.learnt.geometry.rank == geometry.rank:
+            return replace(design, first_look=self.learnt.first_look)
         if self.queries is None or not len(self.queries):
             return design
         rows_read = first_look(design, rows, kind, bias, m, self.queries, self.memory)

@@ -30,13 +30,14 @@ def require_room(
     bias: int = 0,
     bits: bool = False,
     listed: int | None = None,
+    extra: int = 0,
     settled: bool = False,
 ) -> None:
     """Refuse shards of these heights that cannot fit on their disk, or with no `folder` in memory.
 
     Only the first shard can have `bits`. Once the design is `settled`, no option is advised. Its
     files are counted, unless they are there already: `listed` is then the size of what the new
-    manifest lists beside these shards.
+    manifest lists beside these shards. `extra` bytes are needed besides.
     """
 
     def needed(geometry: Geometry, copy: bool) -> int:
@@ -45,7 +46,7 @@ def require_room(
             (geometry.shard_layout(m, KINDS[geometry.stored_kind(kind)] if copy else None, bias, has_bits), count)
             for (m, has_bits), count in shards.items()
         ]
-        return (listed or 0) + sum(
+        return (listed or 0) + extra + sum(
             count * (RECORD_BYTES + sum(arrayfile.disk_size(*array) for array in layout.values()))
             for layout, count in layouts
         )

@@ -31,6 +31,7 @@ from .._store import (
     origins,
 )
 from . import orthonormal
+from .options import Options
 from .strips import as_bytes, fill_table
 from .targets import DiskTarget, MemoryTarget
 
@@ -65,15 +66,32 @@ def progress_bar(progress: bool | None, total: float = 1) -> "tqdm[Any]":
     )
 
 
-def write_design(folder: Path, tag: str, design: Design) -> Record:
-    sums = {role: checksums.checksum(array) for role, array in design.arrays.items()}
-    for role, array in design.arrays.items():
+def _write_arrays(folder: Path, tag: str, arrays: dict[str, NDArray[Any]]) -> dict[str, int]:
+    sums = {role: checksums.checksum(array) for role, array in arrays.items()}
+    for role, array in arrays.items():
         path = folder / manifests.file_name(tag, role)
         with arrayfile.ArrayFile.create(path, array.shape, array.dtype) as file:
             file.write(0, 0, as_bytes(array))
             file.seal(sums[role])
-    numbers = {key: getattr(design, key) for key in ("step", "sample_queries", "first_look")}
-    return {"tag": tag, **asdict(design.geometry), **numbers, "checksums": sums}
+    return sums
+
+
+def write_design(folder: Path, tag: str, design: Design, options: Options) -> Record:
+    """Its record also says what a compaction needs to know of the `options`."""
+    return {
+        "tag": tag,
+        **asdict(design.geometry),
+        **{key: getattr(design, key) for key in ("step", "sample_queries", "first_look")},
+        "seed": options.seed,
+        "default_bases": options.default_bases,
+        "default_rank": options.rank is None,
+        "checksums": _write_arrays(folder, tag, design.arrays),
+    }
+
+
+def write_removed(folder: Path, tag: str, indices: NDArray[np.int64]) -> Record:
+    sums = _write_arrays(folder, tag, {"removed": indices})
+    return {"tag": tag, "count": len(indices), "checksums": sums}
 
 
 def bias_arrays(bias: NDArray[Any] | None) -> dict[str, NDArray[np.float64]]:
@@ -84,7 +102,7 @@ def bias_arrays(bias: NDArray[Any] | None) -> dict[str, NDArray[np.float64]]:
 
 
 class ShardWriter:
-    """Call `place_rows`, perhaps `test_orthonormal`, and `sketch`.
+    """Call `place_rows` or `borrow_rows`, perhaps `test_orthonormal`, and `sketch`.
 
     Then take `shard` (in memory) or `seal` (in a folder). Errors count rows from `first_row`.
     """
@@ -99,7 +117,7 @@ class ShardWriter:
     ) -> None:
         self._source, self._resources, self._tag, self._first = source, resources, tag, first_row
         self._origin: Origin | None = None
-        self._kind = source.kind
+        self._kind, self._borrowed = source.kind, False
         self._stack = ExitStack()
         self._stack.enter_context(default_floats())
         self._bar = self._stack.enter_context(progress_bar(resources.progress))
@@ -141,13 +159,17 @@ class ShardWriter:
         self._share_left -= share
         return rows
 
+    def borrow_rows(self, rows: Any) -> None:
+        """Read them from what is indexed like an array. The caller knows where they are kept."""
+        self._target.arrays["rows"], self._borrowed = rows, True
+
     def test_orthonormal(self, seed: int) -> bool:
         """Worth asking of a shard that may be alone in its store; if so, it gets a bit table."""
         rows, kind = self._target.arrays["rows"], self._kind
         self._row_norm, self._defect = orthonormal.measure(rows, kind, seed, self._resources.memory)
         return self._row_norm > 0
 
-    def sketch(self, design: Design, bias: NDArray[Any] | None) -> None:
+    def sketch(self, design: Design, bias: NDArray[Any] | None, ids: NDArray[np.int64] | None = None) -> None:
         geometry, target, kind = design.geometry, self._target, self._kind
         rows = target.arrays["rows"]
         workers, memory = self._resources.workers, self._resources.memory
@@ -171,6 +193,9 @@ class ShardWriter:
         target.put("radius", 0, 0, as_bytes(np.maximum((radius / unit).astype(np.float32), 1e-30)))
         for role, part in offsets.items():
             target.put(role, 0, 0, as_bytes(np.ascontiguousarray(part)))
+        if ids is not None:
+            target.create("ids", ids.shape, ids.dtype)
+            target.put("ids", 0, 0, as_bytes(ids))
         self._summary = Summary(
             unit,
             float(norms.max()),
@@ -206,6 +231,8 @@ class ShardWriter:
         if self._origin and source.file:
             size = self._target.arrays["rows"].nbytes
             origin = origins.describe(self._origin, source.file[1], size, sums.pop("rows"), store)
+        elif self._borrowed:
+            del sums["rows"]
         return {
             "tag": self._tag,
             "m": source.shape[0],

@@ -5,12 +5,13 @@ files, `loading` opens them, `verifying` checks them, and `publish` changes them
 """
 
 from . import arrayfile, checksums, loading, manifests, origins, pickling, verifying
-from .contents import Contents, Origin, Shard, Summary
-from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
+from .contents import Contents, Origin, Shard, Summary, too_many_shards
+from .design import BIAS_ROLES, MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from .manifests import Record, StoreError
 from .publish import Transaction, replace_file
 
 __all__ = [
+    "BIAS_ROLES",
     "MAX_COLUMNS",
     "MAX_ROWS",
     "TABLE_BITS",
@@ -31,5 +32,6 @@ __all__ = [
     "origins",
     "pickling",
     "replace_file",
+    "too_many_shards",
     "verifying",
 ]

@@ -2,6 +2,7 @@
 
 import os
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .design import Design
+
+FEW_SHARDS = 32
+SHARD_ROWS = 1000  # a shard costs a query about as much as so many more rows
+WASTE = 0.1  # the share of a query's time that is worth a compaction
+
+
+def too_many_shards(heights: Sequence[int]) -> bool:
+    return len(heights) > FEW_SHARDS and len(heights) * SHARD_ROWS > WASTE * sum(heights)
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,28 @@ class Contents:
         """Nothing is known of the angles between the rows of different shards."""
         return len(self.shards) == 1 and self.shards[0].summary.row_norm > 0
 
+    def stores(self, indices: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these ascending indices have a stored row, be it removed or not."""
+        found, first = np.ones(len(indices), bool), 0
+        for shard in self.shards:
+            if shard.dropped:
+                among = slice(*np.searchsorted(indices, [first, first + shard.span]))
+                ids, wanted = shard.arrays["ids"], indices[among] - first
+                found[among] = ids.take(np.searchsorted(ids, wanted), mode="clip") == wanted
+            first += shard.span
+        return found
+
+    def reasons_to_compact(self) -> list[str]:
+        heights = [shard.m for shard in self.shards]
+        removed = 0 if self.removed is None else len(self.removed)
+        unscreened = sum(shard.m for shard in self.shards if "screen" not in shard.arrays)
+        reasons = {
+            f"it has {len(heights)} shards": too_many_shards(heights),
+            f"{removed} removed rows are still stored": removed > max(1, WASTE * sum(heights)),
+            "it has rows in format 1": self.design.geometry.screen_bytes and unscreened,
+        }
+        return [reason for reason, holds in reasons.items() if holds]
+
     def value_type(self, x: NDArray[Any]) -> np.dtype[Any]:
         """The type of the answers to such queries."""
         wide = any(shard.kind in ("float64", "complex128") for shard in self.shards)
@@ -115,6 +146,9 @@ class Contents:
             "bias": any(shard.bias is not None for shard in shards),
             "orthonormal": self.orthonormal,
             "shards": len(shards),
+            "removed_rows": sum(shard.dropped for shard in shards)
+            + (0 if self.removed is None else len(self.removed)),
+            "reasons_to_compact": self.reasons_to_compact(),
             "table_bytes": sum(shard.table_bytes for shard in shards),
             "rows_bytes": sum(shard.rows.nbytes for shard in shards),
             "rows_file": str(shards[0].origin.path) if shards[0].origin else None,

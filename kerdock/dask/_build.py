@@ -39,7 +39,7 @@ from .._offline import (
     write_design,
 )
 from .._online import Sketch
-from .._store import Record, StoreError, Transaction, loading, manifests, replace_file
+from .._store import Record, StoreError, Transaction, loading, manifests, replace_file, verifying
 from . import _cluster
 
 DIGEST = 24  # hexadecimal digits, of the 32 in a tag
@@ -109,8 +109,7 @@ def build(
         bits = heights[0] <= source.shape[1]  # its rows may prove to be orthonormal
         room(manifests.geometry_of(design), folder=folder, bits=bits, listed=listed, settled=True)
         tasks = [_task(Job.write, lazy_job, design, *block) for block in blocks]
-        transaction.commit(design, _run(client, tasks, progress))
-        return Sketch(loading.load(store))
+        return Sketch(transaction.commit(design, _run(client, tasks, progress)))
 
 
 @dataclass(frozen=True)
@@ -131,7 +130,8 @@ class Job:
     def fit(self, runs: list[Any], m: int) -> Record:
         rows = np.concatenate([as_floats(run, "A") for run in runs])
         design = self.options.design_for(rows, rows.dtype.name, m)
-        return self._finish(write_design(self.folder, self._new_tag(self.design_digest()), design))
+        tag = self._new_tag(self.design_digest())
+        return self._finish(write_design(self.folder, tag, design, self.options))
 
     def kept(self, design: Record, first: int, rows: Any, bias: Any) -> Record | None:
         """A finished shard that holds this very block, undamaged."""
@@ -261,7 +261,7 @@ def _reusable_design(client: Client, job: Job, lazy_job: Any, blocks: list[Block
     order = np.random.default_rng(0).permutation(len(blocks))
     for design in job.finished.get(job.design_digest(), []):
         try:
-            loading.verify_design(job.folder, design, loading.load_design(job.folder, design))
+            verifying.verify_design(job.folder, design, loading.load_design(job.folder, design))
         except StoreError:
             continue
         # The first block or two usually settle it, so they are read in waves that double.

@@ -20,7 +20,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from kerdock._online import Batch, Hits, Question, Sketch
-from kerdock._store import Record, loading, manifests
+from kerdock._store import Record, loading, manifests, verifying
 
 
 class Stores:
@@ -42,7 +42,7 @@ class Stores:
 
     def verify(self, folder: Path, design: Record, record: Record) -> None:
         shard = loading.load_shard(folder, manifests.geometry_of(design), record)
-        loading.verify_files(folder, record, shard.arrays)
+        verifying.verify_files(folder, record, shard.arrays)
 
 
 def serve(parent: Connection) -> None:

@@ -47,12 +47,6 @@ def store(tmp_path):
     return tmp_path / "store"
 
 
-@pytest.fixture
-def no_waiting(monkeypatch):
-    """Only a loss of power can tell a real sync from none, and thousands of them take long."""
-    monkeypatch.setattr(system, "sync", lambda descriptor: None)
-
-
 @functools.cache
 def old_files():
     with tempfile.TemporaryDirectory() as folder:

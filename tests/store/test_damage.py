@@ -10,21 +10,27 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from store_helpers import EPS, exit_code, read_manifest, rewrite, unit_rows, write_manifest
+from store_helpers import EPS, exit_code, read_manifest, records_of, rewrite, unit_rows, write_manifest
 
 import kerdock
 
 A = unit_rows()
 ROLES = ["bases", "dither", "rotation", "directions", "low_scale"]  # the design's
-ROLES += ["table", "radius", "rows", "low", "bias"]
+ROLES += ["table", "radius", "rows", "quads", "screen", "bias", "imaginary_bias", "ids"]
 NAMES = [f"kerdock-0000-{role}.npy" for role in ROLES] + ["kerdock-0001-table.npy"]
+NAMES += ["kerdock-0002-removed.npy"]
+ESSENTIAL = [*NAMES[:5], "kerdock-0000-ids.npy", NAMES[-1]]
 ROUNDS = int(os.environ.get("KERDOCK_FUZZ_ROUNDS", "30"))
 
 
 def build_with_every_file(path, seed):
     rows = unit_rows(seed=seed)
-    kerdock.build(rows[:1000], path, rank=2, bias=rows[:1000, 0], seed=seed)
+    kerdock.build(rows[:1000], path, rank=2, bias=rows[:1000, 0] + 1j * rows[:1000, 1], seed=seed)
+    kerdock.remove(path, [seed, 500])
+    kerdock.compact(path)
+    kerdock.compact(path)  # which takes the first tag again
     kerdock.append(path, rows[1000:])
+    kerdock.remove(path, np.arange(900, 1100 + seed))
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +43,9 @@ def originals(tmp_path_factory):
     kerdock.build(A[:300, :13], folder / "whole", bases="all")
     np.save(folder / "rows.npy", A[:, :100])
     kerdock.build(folder / "rows.npy", folder / "referring", copy=False, dtype="float64", rank=1)
+    kerdock.remove(folder / "referring", np.arange(0, 1500, 7))
+    kerdock.compact(folder / "referring")
+    kerdock.build(A[:, :64] + 1j * A[:, 64:], folder / "complex", rank=5, queries=A[:9, :64])
     return folder
 
 
@@ -88,12 +97,39 @@ def test_a_flipped_bit_is_named_by_verify(name, store):
     sketch.verify()
 
 
-@pytest.mark.parametrize("name", NAMES[:5])
-def test_a_flipped_bit_in_the_design_stops_the_first_query(name, store):
+@pytest.mark.parametrize("name", ESSENTIAL)
+def test_a_flipped_bit_in_the_design_or_an_index_stops_the_first_query(name, store):
     flip(store / name, 128)
     sketch = kerdock.open(store)
     with refused(name):
         sketch.apply(A[0], EPS)
+
+
+@pytest.mark.parametrize("name", ESSENTIAL[-2:])
+@pytest.mark.parametrize(("at", "index"), [(0, -1), (-1, 1500), (-1, 2**62), (-1, 901)])
+def test_forged_indices_stop_every_use(name, at, index, store):
+    manifest, values = read_manifest(store), np.load(store / name)
+    record, role = (manifest["shards"][0], "ids") if "ids" in name else (manifest["removed"], "removed")
+    values[at] = index
+    replace_array(store, manifest, record, role, values)
+    for use in (
+        lambda: kerdock.open(store).apply(A[0], EPS),
+        lambda: kerdock.open(store).verify(),
+        lambda: kerdock.remove(store, 3),
+        lambda: kerdock.compact(store),
+    ):
+        with refused(f"{name} holds impossible values"):
+            use()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_compacting_mends_a_table_and_gives_damaged_rows_no_new_checksum(name, store):
+    flip(store / name, (store / name).stat().st_size - 5)
+    if name in ESSENTIAL or name.endswith(("rows.npy", "bias.npy")):
+        with refused(name):
+            kerdock.compact(store)
+    else:
+        kerdock.compact(store).verify()
 
 
 def test_a_file_cut_after_opening_is_named_by_verify(store):
@@ -111,8 +147,8 @@ def test_an_edited_manifest_is_refused(store):
 
 
 def test_a_newer_version_is_refused(store):
-    write_manifest(store, {**read_manifest(store), "version": 2})
-    with pytest.raises(kerdock.StoreError, match=r"manifest\.json has format version 2.*upgrade"):
+    write_manifest(store, {**read_manifest(store), "version": 3})
+    with pytest.raises(kerdock.StoreError, match=r"manifest\.json has format version 3.*upgrade"):
         kerdock.open(store)
 
 
@@ -145,11 +181,12 @@ def exercise(store):
     x, sampler = np.resize(A[3], n), kerdock.MedianOfMeans(2, 30, 3, seed=0)
     for ask in (
         lambda: sketch.apply(x, EPS),
-        lambda: sketch.apply(x, np.full(m, 0.1), by="value"),
+        lambda: sketch.apply(x, np.full(min(m, 2**16), 0.1), by="value"),
+        lambda: sketch.apply(x, EPS, where=[0, m - 1]),
         lambda: sketch.topk(x, 3),
         lambda: sketch.topk(x, 3, estimator=sampler),
     ):
-        with suppress(ValueError):
+        with suppress(ValueError, MemoryError):  # `dropped` can claim any number of indices
             assert all(0 <= index < m for index in ask().indices)
     with suppress(kerdock.StoreError):
         sketch.verify()
@@ -186,8 +223,7 @@ def forge_manifest(store, rng):
 def forge_array(store, rng):
     """Fill part of an array with noise or extremes, and mend its checksums."""
     manifest = read_manifest(store)
-    records = [manifest["design"], *manifest["shards"]]
-    files = [(record, role) for record in records for role in record["checksums"]]
+    files = [(record, role) for record in records_of(manifest) for role in record["checksums"]]
     record, role = files[rng.integers(len(files))]
     path = store / f"kerdock-{record['tag']}-{role}.npy"
     values = np.load(path).ravel()
@@ -197,6 +233,11 @@ def forge_array(store, rng):
         extremes = [np.nan, np.inf, -np.inf, 0, -1, limits.max, limits.min, limits.tiny]
         forged = np.full_like(values, rng.choice(extremes))
     values = np.where(rng.random(len(values)) < rng.choice([0.01, 0.5, 1]), forged, values)
+    replace_array(store, manifest, record, role, values)
+
+
+def replace_array(store, manifest, record, role, values):
+    path = store / f"kerdock-{record['tag']}-{role}.npy"
     total = record["checksums"][role] = zlib.crc32(values)
     rewrite(path, path.read_bytes()[:128] + values.tobytes() + total.to_bytes(4, "little"))
     write_manifest(store, manifest)
@@ -216,7 +257,7 @@ def fuzz(original, store, forge):
 
 
 @pytest.mark.parametrize("forge", [forge_manifest, forge_array])
-@pytest.mark.parametrize("name", ["full", "orthonormal", "whole", "referring"])
+@pytest.mark.parametrize("name", ["full", "orthonormal", "whole", "referring", "complex"])
 def test_forgeries(name, forge, originals, tmp_path):
     """Set KERDOCK_FUZZ_ROUNDS for a longer search."""
     assert exit_code(fuzz, originals / name, tmp_path / "store", forge) == 0

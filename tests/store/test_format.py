@@ -16,14 +16,22 @@ DTYPES = ["int4", "int8", "float32", "float64"]
 
 def assert_as_documented(folder):
     store, sketch = Store(folder), kerdock.open(folder)
-    vectors = store.vectors()
+    vectors = np.ascontiguousarray(store.vectors())
     for row in (0, len(vectors) // 3, len(vectors) - 1):
-        np.testing.assert_allclose(sketch.design_vector(row), vectors[row], atol=1e-5)
+        vector = vectors[row].view(complex).conj() if store.design.get("complex") else vectors[row]
+        np.testing.assert_allclose(sketch.design_vector(row), vector, atol=1e-5)
+    x = np.cos(np.arange(sketch.shape[1]))
+    product, hits = store.product(x), sketch.topk(x, store.m)
+    assert sorted(hits.indices) == np.flatnonzero(~np.isnan(product)).tolist()
+    np.testing.assert_allclose(hits.values, product[hits.indices], atol=1e-4)
     for shard in store.shards:
-        rows = shard["rows"].astype(np.float64)
+        rows = shard["reals"]
         parts = [(store.table(shard), vectors)]
         if store.design["rank"]:
             parts.append((store.low(shard), store.design["directions"]))
+        if "screen" in shard:
+            mixed, low = store.screen(shard)
+            parts += [(mixed, store.mixed()), *[(low, store.design.get("directions"))] * bool(low)]
         for (decoded, code_size), factors in parts:
             assert (abs(decoded - factors @ rows.T) <= 0.501 * code_size + 1e-5).all()
         if "bits" in shard:
@@ -40,13 +48,22 @@ def assert_as_documented(folder):
         (8, {"bases": "all", "rotate": False}),
         (50, {"bases": 11, "rank": 3}),
         (130, {"bases": 2, "rank": 0}),
+        (64, {"rank": 4}),
+        (101, {"rank": 6}),
     ],
 )
-def test_another_reader_decodes_new_stores(n, options, dtype, tmp_path):
-    A = unit_rows(60, n) * np.linspace(0, 3, 60, dtype=np.float32)[:, None]
+@pytest.mark.parametrize("turn", [1, 0.6 + 0.8j], ids=["real", "complex"])
+def test_another_reader_decodes_new_stores(n, options, dtype, turn, tmp_path, no_waiting):
+    A = unit_rows(60, n) * np.linspace(0, 3, 60, dtype=np.float32)[:, None] * turn
     np.save(tmp_path / "A.npy", A[:41])
     kerdock.build(tmp_path / "A.npy", tmp_path / "store", dtype=dtype, copy=False, **options)
-    kerdock.append(tmp_path / "store", A[41:])
+    kerdock.append(tmp_path / "store", A[41:], bias=np.arange(19) * turn)
+    kerdock.remove(tmp_path / "store", [59, 7, 41])
+    assert_as_documented(tmp_path / "store")
+    kerdock.compact(tmp_path / "store")
+    shards = Store(tmp_path / "store").shards
+    assert [shard["dropped"] for shard in shards] == [1, 2]
+    assert ("screen" in shards[0]) == (dtype.startswith("int") and A[0].nbytes >= 4 * 64)
     assert_as_documented(tmp_path / "store")
 
 

@@ -1,0 +1,98 @@
+"""`append`, `remove` and `compact`. They wait for each other, and open sketches keep their rows."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._inputs import Source, as_source
+from .._machine import default_floats
+from .._numbers import as_array, checks
+from .._online import Sketch
+from .._store import Transaction, manifests, too_many_shards, verifying
+from . import compaction
+from .api import StrPath
+from .options import default_memory, require_limits
+from .room import require_room
+from .writer import Resources, ShardWriter, bias_arrays, write_removed
+
+
+def _as_rows(rows: Any) -> Source:
+    """One vector is one row. Another 1-D container may hold a vector in each cell."""
+    if not isinstance(rows, str | os.PathLike) and not hasattr(rows, "shape"):
+        rows = as_array(rows, "rows")
+    if len(getattr(rows, "shape", ())) == 1 and as_array(rows[:1], "rows").ndim == 1:
+        rows = as_array(rows, "rows")[None]
+    return as_source(rows, "rows", vector=True)
+
+
+def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch:
+    """Add rows to the end of a store, as a new shard, and return the grown sketch.
+
+    `rows` is one vector, or anything that `build` takes as A. Without `bias`, the new rows have
+    none. Sketches that are already open keep the rows that they had.
+    """
+    with default_floats():
+        source, store = _as_rows(rows), checks.store_path(path)
+        m, n = source.shape
+        if bias is not None and m == 1:
+            bias = np.atleast_1d(as_array(bias, "bias"))
+        offsets = checks.checked_bias(bias, m)
+    with default_floats(), Transaction(store, "change") as transaction:
+        old, manifest = transaction.open()
+        design, columns = old.design, old.shape[1]
+        verifying.verify_design(store, manifest["design"], design)
+        if n != columns:
+            raise ValueError(f"the store's rows have length {columns}, and these have {n}")
+        require_limits(m + old.shape[0], n)
+        listing, biased = (store / manifests.MANIFEST).stat().st_size, len(bias_arrays(offsets))
+        require_room(
+            design.geometry, [m], source.kind, store, bias=biased, listed=listing, settled=True
+        )
+        if too_many_shards([*(shard.m for shard in old.shards), m]):
+            # Before the change, so that where warnings are errors, an error means no change.
+            warnings.warn(
+                f"{store} has so many shards that they slow its queries, and every append adds "
+                "one; kerdock.compact(path), or `kerdock compact STORE`, joins them",
+                stacklevel=2,
+            )
+        resources = Resources(checks.thread_count(None), default_memory(), None)
+        with ShardWriter(source, resources, store, transaction.new_tag()) as writer:
+            writer.place_rows(design.geometry)
+            writer.sketch(design, offsets)
+            shards = [*manifest["shards"], writer.seal(store)]
+        return Sketch(transaction.commit(manifest["design"], shards, manifest.get("removed"), old))
+
+
+def remove(path: StrPath, indices: ArrayLike) -> Sketch:
+    """Leave these rows out of every later answer, and return the sketch without them.
+
+    All other indices keep their meaning, and so the shape stays. Removing a row twice is harmless.
+    Its data stays in the store's files until `compact`.
+    """
+    store = checks.store_path(path)
+    with Transaction(store, "change") as transaction:
+        old, manifest = transaction.open()
+        listed: Any = sorted(indices) if isinstance(indices, set | frozenset) else indices
+        asked = np.unique(checks.row_indices(listed, old.shape[0], "indices"))
+        verifying.verify_essentials(old)
+        before = np.empty(0, np.int64) if old.removed is None else old.removed
+        new = asked[old.stores(asked) & np.isin(asked, before, invert=True)]
+        if not len(new):
+            return Sketch(old)
+        removed = write_removed(store, transaction.new_tag(), np.concatenate([before, new]))
+        return Sketch(transaction.commit(manifest["design"], manifest["shards"], removed, old))
+
+
+@default_floats()
+def compact(path: StrPath, *, queries: Any = None) -> Sketch:
+    """Rewrite a store as a fresh build would, without its removed rows, and return its sketch.
+
+    Indices keep their meaning, and so do the options of the build. The design is fitted anew, to
+    `queries` if they are given; without them, what it has learnt from earlier ones is kept. Rows
+    that `copy=False` left in their own file stay there.
+    """
+    with Transaction(checks.store_path(path), "change") as transaction:
+        return Sketch(compaction.rewrite(transaction, queries))
