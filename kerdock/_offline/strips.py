@@ -54,6 +54,8 @@ def fill_table(
     """
     geometry, view = design.geometry, DesignView(design)
     m, d, bases = len(rows), geometry.d, geometry.basis_count
+    if geometry.complex:  # a row is then its real numbers, side by side
+        kind = np.finfo(rows.dtype).dtype.name
     # The bits that a row of A adds to each row of an array.
     sizes = {"table": TABLE_BITS[geometry.dtype], "low": TABLE_BITS[geometry.low_dtype]}
     sizes |= {"quads": 32, "bits": 1, "screen": 8 * geometry.screen_bytes}
@@ -72,6 +74,8 @@ def fill_table(
     width = max(1, 8 * memory // 3 // column_bits // line) * line
     # Each call gives every thread the same number of lines.
     call = -(-CALL_ENTRIES // (line * d * (group + 2) * workers)) * workers * line
+    if not isinstance(rows, np.ndarray):  # a slice of them is a copy
+        call = min(call, max(1, memory // 8 // (rows[0].nbytes * line)) * line)
     # An integer table needs a row's peak over all bases before any of them is rounded.
     rounds = (False, True) if geometry.quantised and group < bases else (True,)
 

@@ -119,14 +119,16 @@ class DiskTarget:
     def expect(self, stop: int) -> None:
         """Taking the rows' checksum, a little ahead of their use, also gets them from the disk."""
         rows = self.arrays["rows"]
+        if not isinstance(rows, np.ndarray):  # borrowed, and their checksum is known
+            return
         height = max(1, checksums.PIECE // rows[0].nbytes)
         while self._rows_asked < min(len(rows), stop + AHEAD // checksums.PIECE * height):
-            self._reader.submit(self._add_rows, slice(self._rows_asked, self._rows_asked + height))
+            self._reader.submit(self._add_rows, rows[self._rows_asked :][:height])
             self._rows_asked += height
         self._reader.wait(leaving=(self._rows_asked - stop) // height)
 
-    def _add_rows(self, run: slice) -> None:
-        self._rows_sum = checksums.checksum(self.arrays["rows"][run], self._rows_sum)
+    def _add_rows(self, rows: NDArray[Any]) -> None:
+        self._rows_sum = checksums.checksum(rows, self._rows_sum)
 
     def seal(self) -> dict[str, int]:
         """Finish and sync every file. Returns their checksums, and that of the rows."""

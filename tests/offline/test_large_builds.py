@@ -208,7 +208,7 @@ def test_the_longest_rows():
             5e10,
             "disk has 50.0 GB free; with the default bases=None, dtype=None it needs 1.[0-9] GB",
         ),
-        (5e8, "with bases=1, dtype=None, copy=False it needs 134.[34] MB"),
+        (5e8, "with bases=1, dtype=None, copy=False it needs 269.[67] MB"),
         (1e6, "no option makes it fit"),
     ],
 )

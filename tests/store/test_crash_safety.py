@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from store_helpers import (
     exit_code,
     files_of,
     listed_files,
+    read_manifest,
     unit_rows,
 )
 
@@ -34,11 +35,21 @@ STEPS = [
     (system, "reserve"),
     (system, "sync"),
 ]
+GONE = 4  # removed from the store that a removal or a compaction finds
+
+
+def without(*rows):
+    return np.where(np.isin(np.arange(len(OLD)), rows)[:, None], 0, OLD)
+
+
 STATES = {
     "create": (None, NEW),
     "overwrite": (OLD, NEW),
     "append": (OLD, np.vstack([OLD, NEW])),
+    "remove": (without(GONE), without(GONE, 7)),
+    "compact": (without(GONE), without(GONE)),
 }
+SWEEPING = ("overwrite", "remove", "compact")  # these leave files to be removed
 DIED = 77
 
 
@@ -48,9 +59,12 @@ def store(tmp_path):
 
 
 @functools.cache
-def old_files():
+def old_files(changed):
     with tempfile.TemporaryDirectory() as folder:
-        kerdock.build(OLD, folder, rank=0, overwrite=True)
+        kerdock.build(OLD[:15] if changed else OLD, folder, rank=0, overwrite=True)
+        if changed:
+            kerdock.append(folder, OLD[15:])
+            kerdock.remove(folder, GONE)
         return files_of(Path(folder))
 
 
@@ -58,13 +72,17 @@ def prepare(change, store):
     shutil.rmtree(store, ignore_errors=True)
     if change != "create":
         store.mkdir()
-        for name, content in old_files().items():
+        for name, content in old_files(change in ("remove", "compact")).items():
             (store / name).write_bytes(content)
 
 
 def perform(change, store, rows=NEW):
     if change == "append":
         return kerdock.append(store, rows)
+    if change == "remove":
+        return kerdock.remove(store, 7)
+    if change == "compact":
+        return kerdock.compact(store, queries=rows)
     return kerdock.build(rows, store, rank=0, workers=2, overwrite=change == "overwrite")
 
 
@@ -110,9 +128,14 @@ def state_of(change, store):
         return "old"
     with kerdock.open(store) as sketch:
         sketch.verify()
-        state = "new" if sketch.shape == new.shape else "old"
-        assert_answers(sketch, new if state == "new" else old)
-    return state
+        rows = sketch.topk(NEW[0], len(OLD) + len(NEW)).indices
+        done = len(rows) == new.any(axis=1).sum()
+        if change == "compact":
+            done = len(read_manifest(store)["shards"]) == 1
+        A = new if done else old
+        assert sorted(rows) == np.flatnonzero(A.any(axis=1)).tolist()
+        assert_answers(sketch, A)
+    return "new" if done else "old"
 
 
 def assert_tidy(store):
@@ -139,7 +162,7 @@ def test_failing_every_step_in_turn(change, failure, store, no_waiting):
             assert_tidy(store)
         perform(change if states[-1] == "old" else "overwrite", store)
         assert_tidy(store)
-    assert states.count("old") > 25
+    assert states.count("old") > (15 if change == "remove" else 25)
     assert states[-1] == "new"
 
 
@@ -162,8 +185,8 @@ def test_a_failed_sync_or_write_is_never_passed_over(change, store, no_waiting, 
                 except OSError as error:
                     assert error.errno == errno.ENOSPC
                     continue
-            # The last sync of an overwrite only clears the way for removing the old files.
-            assert next(count) <= last + (change == "overwrite" and name == "sync")
+            # The last sync of such a change only clears the way for removing the old files.
+            assert next(count) <= last + (change in SWEEPING and name == "sync")
             break
 
 
@@ -175,7 +198,7 @@ def test_short_writes_are_completed(tmp_path, monkeypatch):
     assert files_of(tmp_path / "pieces") == files_of(tmp_path / "whole")
 
 
-@pytest.mark.parametrize("change", ["overwrite", "append"])
+@pytest.mark.parametrize("change", ["append", *SWEEPING])
 def test_a_manifest_that_cannot_be_read_back_loses_no_file(change, store, monkeypatch):
     prepare(change, store)
     real_open, real_replace = os.open, os.replace
@@ -190,8 +213,7 @@ def test_a_manifest_that_cannot_be_read_back_loses_no_file(change, store, monkey
         monkeypatch.setattr(os, "open", unreadable)
 
     monkeypatch.setattr(os, "replace", replace)
-    with pytest.raises(kerdock.StoreError, match="injected"):
-        perform(change, store)
+    perform(change, store)
     monkeypatch.undo()
     assert state_of(change, store) == "new"
 
@@ -215,7 +237,7 @@ def test_the_order_of_syncs(change, store, monkeypatch):
     switch = events.index(("replace", (store / "manifest.json").stat().st_ino))
     assert events[switch - 1] == events[switch + 1] == ("sync", folder)
     new = {path.stat().st_ino for path in store.iterdir()} - old
-    assert len(new) >= 4
+    assert len(new) >= (2 if change == "remove" else 4)
     for file in new:
         assert [name for name, inode in events[:switch] if inode == file][-1] == "sync"
     assert not {"pwrite", "reserve"} & {name for name, _ in events[switch:]}
@@ -229,7 +251,7 @@ def perform_and_hang(change, store, reading):
     perform(change, store, PausingMatrix(NEW, lambda: (reading.send(None), signal.pause())))
 
 
-@pytest.mark.parametrize("change", STATES)
+@pytest.mark.parametrize("change", [change for change in STATES if change != "remove"])
 def test_a_writer_excludes_other_builds_until_it_is_killed(change, store):
     prepare(change, store)
     heard, reading = FORK.Pipe(duplex=False)
@@ -248,6 +270,23 @@ def test_a_writer_excludes_other_builds_until_it_is_killed(change, store):
         assert_tidy(store)
     perform(change, store)
     assert state_of(change, store) == "new"
+    assert_tidy(store)
+
+
+def test_changes_wait_for_a_compaction_and_none_is_lost(store):
+    prepare("compact", store)
+    with ThreadPoolExecutor(3) as pool:
+        waiting = []
+
+        def start_others():
+            if not waiting:
+                waiting.extend(pool.submit(perform, change, store) for change in ("append", "remove", "compact"))
+                assert not wait(waiting, 0.2).done
+
+        perform("compact", store, PausingMatrix(NEW, start_others))
+        assert len([future.result() for future in waiting]) == 3
+    rows = kerdock.open(store).topk(NEW[0], 50).indices
+    assert sorted(rows) == sorted(set(range(50)) - {GONE, 7})
     assert_tidy(store)
 
 
@@ -347,15 +386,18 @@ def test_readers_answer_at_every_step_of_an_overwrite(store, monkeypatch, no_wai
         sketch.verify()
 
 
-def test_an_overwrite_in_the_middle_of_opening(store, monkeypatch):
-    prepare("overwrite", store)
+@pytest.mark.parametrize("change", SWEEPING)
+def test_a_change_in_the_middle_of_opening(change, store, monkeypatch):
+    prepare(change, store)
     real_open = os.open
 
     def overtaken(path, *args):
         if Path(path).name.endswith("-table.npy"):
             monkeypatch.undo()
-            perform("overwrite", store)
+            perform(change, store)
         return real_open(path, *args)
 
     monkeypatch.setattr(os, "open", overtaken)
-    assert_answers(kerdock.open(store), NEW)
+    sketch = kerdock.open(store)
+    assert sketch._contents.manifest == read_manifest(store)
+    assert_answers(sketch, STATES[change][1])

@@ -21,7 +21,7 @@ def assert_as_documented(folder):
         vector = vectors[row].view(complex).conj() if store.design.get("complex") else vectors[row]
         np.testing.assert_allclose(sketch.design_vector(row), vector, atol=1e-5)
     x = np.cos(np.arange(sketch.shape[1]))
-    product, hits = store.product(x), sketch.topk(x, store.m)
+    product, hits = store.product(x), sketch.topk(x, store.m, estimator=kerdock.MedianOfMeans(1, 1, 1))
     assert sorted(hits.indices) == np.flatnonzero(~np.isnan(product)).tolist()
     np.testing.assert_allclose(hits.values, product[hits.indices], atol=1e-4)
     for shard in store.shards:

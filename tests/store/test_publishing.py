@@ -12,7 +12,7 @@ import kerdock
 from kerdock._machine import system
 from kerdock._store import Transaction
 
-A = unit_rows(20, 16)
+A = unit_rows(400, 16)
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def store(tmp_path):
 
 @pytest.mark.parametrize(
     "change",
-    [None, {"m": 21}, {"kind": "float64"}, {"tag": "ffff"}, {"unit": 0.0}],
+    [None, {"m": 401}, {"kind": "float64"}, {"tag": "ffff"}, {"unit": 0.0}],
     ids=str,
 )
 def test_records_that_do_not_match_the_files(change, store):
