@@ -6,7 +6,7 @@ the two building blocks that are public.
 
 from .estimators import MAX_COUNT, Estimator, Greedy, MedianOfMeans
 from .hits import Batch, Hits, Stats
-from .questions import Question, checked_question, require_answerable
+from .questions import Question, as_where, checked_question, require_answerable, where_of_each
 from .sketch import By, Sketch
 from .transforms import fwht, sign_vectors
 
@@ -21,8 +21,10 @@ __all__ = [
     "Question",
     "Sketch",
     "Stats",
+    "as_where",
     "checked_question",
     "fwht",
     "require_answerable",
     "sign_vectors",
+    "where_of_each",
 ]

@@ -39,14 +39,17 @@ def checked_where(where: Any, m: int) -> NDArray[Any] | None:
             )
         return np.ascontiguousarray(values)
     rows = checks.row_indices(values, m, "where")
-    if len(rows) != m:
-        return rows
-    if m > 2 and rows.max() <= 1:
+    if len(rows) == m > 2 and rows.max() <= 1:
         raise ValueError(
             f"where has {m} zeros and ones. As integers they would be taken for row indices; "
             "for a mask, pass where.astype(bool)"
         )
-    return np.bincount(rows, minlength=m) > 0
+    return as_where(rows, m)
+
+
+def as_where(rows: NDArray[np.int64], m: int) -> NDArray[Any]:
+    """The compiled query takes no list of exactly m indices, which may be meant as a mask."""
+    return rows if len(rows) != m else np.bincount(rows, minlength=m) > 0
 
 
 def where_of_each(question: Question, queries: NDArray[Any]) -> list[NDArray[Any] | None]:

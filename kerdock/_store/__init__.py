@@ -2,13 +2,15 @@
 
 `design` and `contents` describe the arrays, wherever they are kept. `manifests` lists a store's
 files, `loading` opens them, `verifying` checks them, and `publish` changes them safely.
+`shares` divides a store among processes.
 """
 
 from . import arrayfile, checksums, loading, manifests, origins, pickling, verifying
-from .contents import Contents, Origin, Shard, Summary, too_many_shards
+from .contents import Contents, Origin, Shard, Summary, too_many_shards, value_type
 from .design import BIAS_ROLES, MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from .manifests import Record, StoreError
 from .publish import Transaction, replace_file
+from .shares import Share
 
 __all__ = [
     "BIAS_ROLES",
@@ -21,6 +23,7 @@ __all__ = [
     "Origin",
     "Record",
     "Shard",
+    "Share",
     "StoreError",
     "Summary",
     "Transaction",
@@ -33,5 +36,6 @@ __all__ = [
     "pickling",
     "replace_file",
     "too_many_shards",
+    "value_type",
     "verifying",
 ]

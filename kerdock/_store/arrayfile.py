@@ -67,7 +67,7 @@ def disk_size(shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
 
 @contextmanager
 def opened(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], expected: int
+    path: str, shape: tuple[int, ...], dtype: np.dtype[Any], expected: int
 ) -> Iterator[tuple[int, int]]:
     """The descriptor and the data's offset, if the file is the one that the manifest describes."""
     try:

@@ -13,8 +13,15 @@ from numpy.typing import NDArray
 from .design import Design
 
 FEW_SHARDS = 32
-SHARD_ROWS = 1000  # a shard costs a query about as much as so many more rows
+SHARD_ROWS = 400  # a shard costs a query about as much as so many more rows
 WASTE = 0.1  # the share of a query's time that is worth a compaction
+
+
+def value_type(kinds: set[str], complex_bias: bool, x: NDArray[Any]) -> np.dtype[Any]:
+    wide = bool(kinds & {"float64", "complex128"})
+    if complex_bias or x.dtype.kind == "c" or kinds & {"complex64", "complex128"}:
+        return np.dtype("c16" if wide else "c8")
+    return np.dtype("f8" if wide else "f4")
 
 
 def too_many_shards(heights: Sequence[int]) -> bool:
@@ -126,11 +133,8 @@ class Contents:
 
     def value_type(self, x: NDArray[Any]) -> np.dtype[Any]:
         """The type of the answers to such queries."""
-        wide = any(shard.kind in ("float64", "complex128") for shard in self.shards)
-        two_parts = self.design.geometry.complex or x.dtype.kind == "c"
-        if two_parts or any("imaginary_bias" in shard.arrays for shard in self.shards):
-            return np.dtype("c16" if wide else "c8")
-        return np.dtype("f8" if wide else "f4")
+        kinds = {shard.kind for shard in self.shards}
+        return value_type(kinds, any("imaginary_bias" in shard.arrays for shard in self.shards), x)
 
     def describe(self) -> dict[str, Any]:
         geometry, shards = self.design.geometry, self.shards

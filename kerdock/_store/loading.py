@@ -40,7 +40,7 @@ def require_mappable(shards: Sequence[Collection[str]]) -> None:
 def _map_files(folder: Path, record: Record, layout: Layout) -> tuple[Arrays, Arrays]:
     arrays, scattered = {}, {}
     for role, (shape, dtype) in layout.items():
-        path = folder / file_name(record["tag"], role)
+        path = f"{folder}/{file_name(record['tag'], role)}"  # a Path costs as much as the map
         with opened(path, shape, dtype, record["checksums"][role]) as (descriptor, offset):
             arrays[role] = map_array(descriptor, offset, shape, dtype)
             if role in SCATTERED and arrays[role].nbytes <= PAGE:  # nothing to read ahead

@@ -7,6 +7,7 @@ import re
 import stat
 import zlib
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +47,12 @@ def geometry_of(design: Record) -> Geometry:
     return Geometry(**{key: design[key] for key in Geometry.__annotations__ if key in design})
 
 
+_possible_layout = lru_cache(64)(Geometry.possible_layout)  # many shards have the same
+
+
 def layout_of(geometry: Geometry, shard: Record) -> Layout:
     row_dtype = None if shard["origin"] else KINDS[shard["kind"]]
-    layout = geometry.possible_layout(shard["m"], row_dtype)
+    layout = _possible_layout(geometry, shard["m"], row_dtype)
     return {role: layout[role] for role in layout if role in shard["checksums"]}
 
 
@@ -64,7 +68,7 @@ def _has_its_files(geometry: Geometry, shard: Record) -> bool:
     )
 
 
-def open_regular(path: Path) -> int:
+def open_regular(path: Path | str) -> int:
     """A descriptor to read from. A pipe or a device in a file's place must not block us."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     if not stat.S_ISREG(os.fstat(descriptor).st_mode):

@@ -40,6 +40,7 @@ def apply(
     eps: ArrayLike,
     *,
     by: By = "magnitude",
+    where: ArrayLike | None = None,
     estimator: Estimator | None = None,
     workers: int | None = None,
     client: Client | None = None,
@@ -49,7 +50,7 @@ def apply(
     `workers` is the number of threads on each of them; None is as many as Dask gave it.
     """
     store = checks.store_path(path)
-    return _query.ask(_connected(client), store, X, (eps, ..., by, estimator), workers)
+    return _query.ask(_connected(client), store, X, (eps, ..., by, estimator, where), workers)
 
 
 def topk(
@@ -58,13 +59,14 @@ def topk(
     k: int,
     *,
     by: By = "magnitude",
+    where: ArrayLike | None = None,
     estimator: Estimator | None = None,
     workers: int | None = None,
     client: Client | None = None,
 ) -> Any:
     """`Sketch.topk`, over all the shards; otherwise as `apply`."""
     store = checks.store_path(path)
-    return _query.ask(_connected(client), store, X, (..., k, by, estimator), workers)
+    return _query.ask(_connected(client), store, X, (..., k, by, estimator, where), workers)
 
 
 def _connected(client: Client | None) -> Client:

@@ -26,7 +26,8 @@ from numpy.typing import NDArray
 
 from .. import __version__
 from .._inputs import Source, as_source
-from .._numbers import KINDS, as_floats, checks, streams
+from .._machine import default_floats
+from .._numbers import KINDS, as_numbers, checks, streams
 from .._offline import (
     RECORD_BYTES,
     Options,
@@ -80,8 +81,12 @@ def build(
     A = _guarded(client, A, "A")
     if isinstance(bias, da.Array) and bias.shape == (m,):
         bias = _guarded(client, bias, "bias")
+    else:
+        with default_floats():
+            bias = checks.checked_bias(bias, m)
     blocks, heights = _blocks(A, bias), [int(height) for height in A.chunks[0] if height]
-    roles = options.geometry.shard_layout(m, KINDS[source.kind], bias is not None)
+    parts = 0 if bias is None else 1 + (bias.dtype.kind == "c")
+    roles = options.geometry.shard_layout(m, KINDS[source.kind], parts)
     loading.require_mappable([roles] * len(heights))
 
     with Transaction(store, mode, resumable=True) as transaction:
@@ -101,10 +106,11 @@ def build(
                     file.unlink(missing_ok=True)
         done = Counter(records[0].get("m", 0) for records in finished.values() if design)
         left = list((Counter(heights) - done).elements())
-        room = partial(require_room, heights=left, kind=source.kind, bias=bias is not None)
+        room = partial(require_room, heights=left, kind=source.kind, bias=parts)
         if design is None:
             room(options.geometry, folder=folder)
-            [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
+            sample = _sample(A, bias, options)
+            [design] = _run(client, [_task(Job.fit, lazy_job, *sample, m)])
         listed = RECORD_BYTES * (len(heights) - len(left))
         bits = heights[0] <= source.shape[1]  # its rows may prove to be orthonormal
         room(manifests.geometry_of(design), folder=folder, bits=bits, listed=listed, settled=True)
@@ -124,15 +130,18 @@ class Job:
     def design_digest(self) -> str:
         options = self.options
         key = streams.stream_key(options.seed, "design")
-        facts = (__version__, options.geometry, options.rank, key)
+        facts = (__version__, options.geometry, options.default_bases, options.rank, key)
         return _digest(facts, [] if options.queries is None else [options.queries])
 
-    def fit(self, runs: list[Any], m: int) -> Record:
-        rows = np.concatenate([as_floats(run, "A") for run in runs])
-        design = self.options.design_for(rows, rows.dtype.name, m)
+    @default_floats()
+    def fit(self, runs: list[Any], bias: Any, m: int) -> Record:
+        rows = np.concatenate([as_numbers(run, "A") for run in runs])
+        bias = None if bias is None else _widened(bias)
+        design = self.options.design_for(rows, rows.dtype.name, m, bias=bias)
         tag = self._new_tag(self.design_digest())
         return self._finish(write_design(self.folder, tag, design, self.options))
 
+    @default_floats()
     def kept(self, design: Record, first: int, rows: Any, bias: Any) -> Record | None:
         """A finished shard that holds this very block, undamaged."""
         source = as_source(rows)
@@ -144,13 +153,14 @@ class Job:
                     return record
         return None
 
+    @default_floats()
     def write(self, design: Record, first: int, rows: Any, bias: Any) -> Record:
         if record := self.kept(design, first, rows, bias):
             return record
         source = as_source(rows)
         tag = self._new_tag(_shard_digest(design, first, source, bias))
         if bias is not None:
-            bias = as_floats(bias, "bias").astype(np.float64)
+            bias = _widened(bias)
             checks.require_finite(bias, f"bias[{first}:]")
         loaded = loading.load_design(self.folder, design)
         resources = Resources(checks.thread_count(self.workers), self.options.memory, False)
@@ -181,9 +191,14 @@ def _digest(facts: object, arrays: Iterable[Any] = ()) -> str:
     return state.hexdigest()[:DIGEST]
 
 
+def _widened(bias: Any) -> NDArray[Any]:
+    values = as_numbers(bias, "bias")
+    return values.astype(np.result_type(values, np.float64))
+
+
 def _shard_digest(design: Record, first: int, source: Source, bias: Any) -> str:
     facts = (design["tag"], first, source.shape, source.kind)
-    return _digest(facts, [] if bias is None else [as_floats(bias, "bias").astype(np.float64)])
+    return _digest(facts, [] if bias is None else [_widened(bias)])
 
 
 def _holds(stored: NDArray[Any], source: Source, memory: int) -> bool:
@@ -217,23 +232,24 @@ def _declared(block: Any, label: str, block_info: Any = None) -> Any:
 def _blocks(A: da.Array, bias: Any) -> list[Block]:
     heights = A.chunks[0]
     firsts = list(accumulate(map(int, heights[:-1]), initial=0))
-    if isinstance(bias, da.Array) and bias.shape == A.shape[:1]:
+    if isinstance(bias, da.Array):
         biases = bias.rechunk((heights,)).to_delayed()
     else:
-        bias = checks.checked_bias(bias, A.shape[0])
         biases = [None] * len(heights) if bias is None else np.split(bias, firsts[1:])
     blocks = zip(firsts, A.rechunk({1: -1}).to_delayed()[:, 0], biases, strict=True)
     return list(compress(blocks, heights))  # Dask allows empty blocks
 
 
-def _sample(A: da.Array, memory: int) -> list[Any]:
-    """Evenly spaced runs of rows, or all of a small A."""
-    m, n = A.shape
-    height = -(-sample_size(n, memory) // SAMPLE_RUNS)
+def _sample(A: da.Array, bias: Any, options: Options) -> tuple[list[Any], Any]:
+    """Evenly spaced runs of rows, or all of a small A; and their bias, if the design needs it."""
+    m, bias = A.shape[0], None if options.queries is None else bias
+    height = -(-sample_size(options.geometry.n, options.memory) // SAMPLE_RUNS)
     if m > height * SAMPLE_RUNS:
         starts = np.linspace(0, m - height, SAMPLE_RUNS).astype(np.int64).tolist()
-        A = da.concatenate([A[start : start + height] for start in starts])
-    return [rows for _, rows, _ in _blocks(A, None)]
+        runs = [slice(start, start + height) for start in starts]
+        A = da.concatenate([A[run] for run in runs])
+        bias = None if bias is None else np.concatenate([bias[run] for run in runs])
+    return [rows for _, rows, _ in _blocks(A, None)], bias
 
 
 def _earlier_records(folder: Path) -> tuple[list[Record], list[Record]]:

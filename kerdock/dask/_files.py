@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._inputs import FileMatrix, Source, as_source, read, write_all
-from .._machine import system
+from .._machine import default_floats, system
 
 MAX_BLOCKS = 2048  # each becomes a shard, whose files a query maps
 MEMORY = 128 << 20  # for unpacking
@@ -26,6 +26,7 @@ class _Rows:
         self._open, self._name = open, like.name
         self.shape, self.dtype, self.ndim = like.shape, like.dtype, 2
 
+    @default_floats()
     def __getitem__(self, place: tuple[slice, slice]) -> NDArray[Any]:
         source = as_source(self._open())
         if (source.shape, source.dtype) != (self.shape, self.dtype):

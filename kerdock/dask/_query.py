@@ -3,48 +3,44 @@
 from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from distributed import Client, get_worker
 from numpy.typing import ArrayLike, NDArray
 
+from .._machine import default_floats
 from .._numbers import checks
-from .._online import Batch, Hits, Question, checked_question, require_answerable
-from .._store import Record, StoreError, manifests
+from .._online import Batch, Hits, Question, as_where, checked_question, require_answerable, where_of_each
+from .._store import Record, Share, StoreError, manifests, value_type
 from . import _cluster
 
 # For each store, the worker that has each shard.
 _owners: WeakKeyDictionary[Client, dict[Path, dict[int, str]]] = WeakKeyDictionary()
 
 
-class Share(NamedTuple):
-    """One worker's part of a store."""
-
-    path: Path
-    manifest: Record  # lists only its shards
-    firsts: list[int]  # where each of them starts in A
-    threads: int | None
-
-
 def ask(
     client: Client, path: Path, x: ArrayLike, asked: tuple[Any, ...], threads: int | None
 ) -> Hits | Batch:
     manifest = manifests.read(path)
-    m, design = sum(shard["m"] for shard in manifest["shards"]), manifest["design"]
-    queries, question = checks.checked_queries(x, design["n"]), checked_question(m, *asked)
-    checks.require_finite(queries, "x")
-    dtype = np.dtype("f8" if any(s["kind"] == "float64" for s in manifest["shards"]) else "f4")
-    require_answerable(question, design["rotated"], dtype)
-    shares = _shares(client, path, manifest, threads)
+    shards, geometry = manifest["shards"], manifests.geometry_of(manifest["design"])
+    m, kinds = sum(map(manifests.span_of, shards)), {shard["kind"] for shard in shards}
+    with default_floats():
+        queries, question = checks.checked_queries(x, geometry.columns), checked_question(m, *asked)
+        checks.require_finite(queries, "x")
+        where_of_each(question, queries)  # which refuses masks that do not fit the batch
+        dtype = value_type(kinds, any("imaginary_bias" in s["checksums"] for s in shards), queries)
+        require_answerable(question, geometry.rotated, dtype)
+    shares = _shares(client, path, manifest, m)
     try:
-        batches = _gather(client, shares, np.atleast_2d(queries), question)
+        batches = _gather(client, shares, np.atleast_2d(queries), question, threads)
     except StoreError:
         if manifests.read(path) == manifest:
             raise
-        return ask(client, path, x, asked, threads)  # the store was replaced meanwhile
-    answers = [_merge(parts, question, m, dtype) for parts in zip(*batches, strict=True)]
+        return ask(client, path, x, asked, threads)  # a writer removed those files meanwhile
+    with default_floats():
+        answers = [_merge(parts, question, m, dtype) for parts in zip(*batches, strict=True)]
     return answers[0] if queries.ndim == 1 else Batch(answers, m, dtype)
 
 
@@ -65,11 +61,11 @@ def assign(heights: list[int], workers: Sequence[str], before: dict[int, str]) -
 
 
 def _gather(
-    client: Client, shares: dict[str, Share], queries: NDArray[Any], question: Question
+    client: Client, shares: dict[str, Share], queries: NDArray[Any], question: Question, threads: int | None
 ) -> list[Batch]:
     def submit(share: Share, **place: Any) -> Any:
         narrowed = _narrowed(question, share)
-        return client.submit(_answer, share, queries, narrowed, pure=False, **place)
+        return client.submit(_answer, share, queries, narrowed, threads, pure=False, **place)
 
     futures = [submit(shares[at], workers=[at], allow_other_workers=True) for at in shares]
     try:
@@ -79,33 +75,34 @@ def _gather(
         return _cluster.gather(client, [submit(share) for share in shares.values()])
 
 
-def _shares(client: Client, path: Path, manifest: Record, threads: int | None) -> dict[str, Share]:
+def _shares(client: Client, path: Path, manifest: Record, m: int) -> dict[str, Share]:
     while not (workers := list(client.nthreads())):
         _cluster.gather(client, [client.submit(int, pure=False)])  # an adaptive cluster then grows
-    heights, known = [shard["m"] for shard in manifest["shards"]], _owners.setdefault(client, {})
-    known[path] = owners = assign(heights, workers, known.get(path, {}))
+    shards, known = manifest["shards"], _owners.setdefault(client, {})
+    known[path] = owners = assign([shard["m"] for shard in shards], workers, known.get(path, {}))
     shares: dict[str, Share] = {}
-    for number, first in enumerate(accumulate(heights[:-1], initial=0)):
-        empty = Share(path, {**manifest, "shards": []}, [], threads)
-        share = shares.setdefault(owners[number], empty)
-        share.manifest["shards"].append(manifest["shards"][number])
+    for number, first in enumerate(accumulate(map(manifests.span_of, shards[:-1]), initial=0)):
+        share = shares.setdefault(owners[number], Share(path, {**manifest, "shards": []}, [], m))
+        share.manifest["shards"].append(shards[number])
         share.firsts.append(first)
     return shares
 
 
 def _narrowed(question: Question, share: Share) -> Question:
-    if not isinstance(question.eps, np.ndarray):
-        return question
-    spans = zip(share.firsts, share.manifest["shards"], strict=True)
-    eps = np.concatenate([question.eps[first : first + shard["m"]] for first, shard in spans])
-    return question._replace(eps=eps)
+    eps, where, m = question.eps, question.where, sum(share.spans)
+    if where is not None:
+        where = share.entries(where) if where.dtype == bool else as_where(share.own(where), m)
+    eps = share.entries(eps) if isinstance(eps, np.ndarray) else eps
+    return question._replace(eps=eps, k=min(question.k, m), where=where)
 
 
 def _merge(parts: Sequence[Hits], question: Question, m: int, dtype: np.dtype[Any]) -> Hits:
     indices = np.concatenate([part.indices for part in parts])
     values = np.concatenate([part.values for part in parts], dtype=dtype)
     if question.eps is None:
-        order = np.lexsort((indices, -values if question.by_value else -abs(values)))[: question.k]
+        # Rounded once, as the compiled query rounds them.
+        sizes = abs(values.astype(np.result_type(dtype, np.float64))).astype(values.real.dtype)
+        order = np.lexsort((indices, -values if question.by_value else -sizes))[: question.k]
     else:
         order = np.argsort(indices)
     table_rows, matrix_rows, dense, certified = zip(*(part.stats for part in parts), strict=True)
@@ -114,13 +111,10 @@ def _merge(parts: Sequence[Hits], question: Question, m: int, dtype: np.dtype[An
     return Hits(indices[order], values[order], stats, m)
 
 
-def _answer(share: Share, queries: NDArray[Any], question: Question) -> Batch:
+def _answer(share: Share, queries: NDArray[Any], question: Question, threads: int | None) -> Batch:
     """On a worker: each query's hits in its share, by their indices in A."""
-    threads = get_worker().state.nthreads if share.threads is None else share.threads
-    batch = _cluster.readers().call("ask", share.path, share.manifest, queries, question, threads)
+    threads = get_worker().state.nthreads if threads is None else threads
+    batch = _cluster.readers().call("ask", share, queries, question, threads)
     assert isinstance(batch, Batch)
-    starts = np.cumsum([0, *(shard["m"] for shard in share.manifest["shards"][:-1])])
-    shifts = share.firsts - starts
-    for hits in batch:
-        hits.indices += shifts[np.searchsorted(starts, hits.indices, "right") - 1]
+    share.shift([hits.indices for hits in batch])
     return batch

@@ -19,26 +19,28 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from kerdock._machine import default_floats
 from kerdock._online import Batch, Hits, Question, Sketch
-from kerdock._store import Record, loading, manifests, verifying
+from kerdock._store import Record, Share, loading, manifests, verifying
 
 
 class Stores:
     """What the child does."""
 
     def __init__(self) -> None:
-        self._sketches: dict[Path, Sketch] = {}
+        self._served: dict[Path, tuple[Share, Sketch]] = {}
 
     def ask(
-        self, path: Path, manifest: Record, queries: NDArray[Any], question: Question, threads: int
+        self, share: Share, queries: NDArray[Any], question: Question, threads: int
     ) -> Hits | Batch:
-        sketches = self._sketches
-        if path not in sketches or sketches[path]._contents.manifest != manifest:
-            for known in list(sketches):
-                if known == path or not known.exists():  # a deleted store takes space while mapped
-                    del sketches[known]
-            sketches[path] = Sketch(loading.load_view(path, manifest))
-        return sketches[path]._ask(queries, question, threads)
+        before, sketch = self._served.get(share.path, (None, None))
+        if sketch is None or before != share:
+            for path in list(self._served):
+                if path == share.path or not path.exists():  # a deleted store takes space if mapped
+                    del self._served[path]
+            sketch = Sketch(share.load(sketch._contents if sketch else None))
+            self._served[share.path] = share, sketch
+        return sketch._ask(queries, question, threads)
 
     def verify(self, folder: Path, design: Record, record: Record) -> None:
         shard = loading.load_shard(folder, manifests.geometry_of(design), record)
@@ -53,7 +55,8 @@ def serve(parent: Connection) -> None:
         while True:
             method, arguments = parent.recv()
             try:
-                reply = getattr(stores, method)(*arguments)
+                with default_floats():
+                    reply = getattr(stores, method)(*arguments)
             except Exception as error:
                 reply = error.with_traceback(None)
             parent.send(reply)

@@ -348,6 +348,61 @@ def test_answers_equal_those_of_one_sketch(client, store, by):
     assert on_dask.apply(store, X, EPS, by=by).tocsr().shape == (len(X), M)
 
 
+def ask_both(store, X, **how):
+    with kerdock.open(store) as sketch:
+        for eps in (EPS, np.linspace(0.4, 0.8, sketch.shape[0])):
+            same(on_dask.apply(store, X, eps, **how), sketch.apply(X, eps, **how))
+        same(on_dask.topk(store, X, 4, **how), sketch.topk(X, 4, **how))
+
+
+def test_where_reaches_each_workers_own_rows(client, lazy, store):
+    on_dask.build(lazy(A), store)
+    masks = np.random.default_rng(0).random((len(X), M)) < 0.5
+    for where in (masks, masks[0], [2999, 5, 1001, 5, 700], [], np.arange(1, M)):
+        ask_both(store, X, where=where)
+    with pytest.raises(ValueError, match="a query for each of its 5 rows"):
+        on_dask.topk(store, X[0], 1, where=masks)
+    with pytest.raises(ValueError, match=f"index {M}"):
+        on_dask.topk(store, X, 1, where=[M])
+
+
+def test_each_call_sees_what_has_been_removed_or_compacted(client, lazy, store):
+    on_dask.build(lazy(A), store)
+    for change, due in [
+        (lambda: None, [5, 900, 1500, 2999]),
+        (lambda: kerdock.remove(store, [2999, 1001, 700]), [5, 900, 1500]),
+        (lambda: kerdock.remove(store, 5), [900, 1500]),
+        (lambda: kerdock.compact(store), [900, 1500]),
+        (lambda: kerdock.append(store, A[:1000]), [900, 1500, M + 5, M + 900]),
+        (lambda: kerdock.remove(store, [M + 5, 1500]), [900, M + 900]),
+    ]:
+        change()
+        assert on_dask.apply(store, A[5], EPS).indices.tolist() == due
+        ask_both(store, X, where=np.arange(0, kerdock.open(store).shape[0], 5))
+
+
+@pytest.mark.parametrize("turn", [1, 1j], ids=["real", "complex"])
+def test_complex_rows_queries_and_bias(client, lazy, store, turn):
+    matrix, bias, queries = A + turn * A[::-1] / 4, BIAS * (1 + 1j), X[:4] - 1j * X[1:] / 2
+    sketch = on_dask.build(lazy(matrix), store, bias=da.from_array(bias, 400), queries=queries)
+    single = kerdock.build(matrix, bias=bias)
+    for x in (X, queries):
+        same(sketch.topk(x, M), single.topk(x, M))
+        ask_both(store, x)
+    with pytest.raises(ValueError, match="complex, which have no order"):
+        on_dask.topk(store, X, 1, by="value")
+    before = tags(store)
+    on_dask.build(lazy(matrix), store, bias=np.append(bias[:-1], bias[-1].real), queries=queries, overwrite=True)
+    assert tags(store)[:-1] == before[:-1] and tags(store)[-1] != before[-1]
+
+
+def test_values_are_complex_if_any_workers_are(client, store):
+    kerdock.build(A[:1500], store)
+    ask_both(store, 1j * X)
+    kerdock.append(store, A[1500:], bias=1j * BIAS[1500:])
+    ask_both(store, X)
+
+
 def test_ties_go_by_index_across_workers(client, store):
     grow(store, bias=np.zeros(M))
     assert on_dask.topk(store, A[5], 3).indices.tolist() == [5, 900, 1500]

@@ -332,7 +332,7 @@ def test_an_append_maps_each_file_once_and_reads_no_row(store, monkeypatch):
     kerdock.build(A[:-2], store)
     kerdock.append(store, A[-2])
     real, seen = loading.opened, []
-    monkeypatch.setattr(loading, "opened", lambda *args: seen.append(args[0].name) or real(*args))
+    monkeypatch.setattr(loading, "opened", lambda *args: seen.append(Path(args[0]).name) or real(*args))
     assert_answers(kerdock.append(store, A[-1]), A)
     assert sorted(seen) == sorted(listed_files(store) - {"manifest.json"})
 
