@@ -17,7 +17,7 @@ from store_helpers import traced_peak
 
 import kerdock
 from kerdock._inputs import as_source
-from kerdock._numbers import widen_bfloat16
+from kerdock._numbers import checks, widen_bfloat16
 
 rng = np.random.default_rng(0)
 # Small whole numbers are exact in every type.
@@ -110,7 +110,7 @@ def client():
     "given, count", [("2G", 2 << 30), ("1.5 MiB", 3 << 19), ("1e9", 10**9), (1e9, 10**9), (7, 7)]
 )
 def test_sizes_of_memory(given, count):
-    assert kerdock._offline.checked_options(A.shape, memory=given).memory == count
+    assert checks.byte_count(given, "memory") == count
 
 
 @pytest.mark.parametrize("given", ["lots", "-1G", "", 0.5, np.inf, True, [1]])

@@ -103,6 +103,8 @@ def test_labels_that_cannot_be_data(read, case, separator, m):
         "Weights 2024\n\na,b,c,d\n",
         "2024 weights\n=======\nExported on 2024-05-01 12:30\n",
         "Weights 2024\nRun 7\n",
+        ",,,last\na,b,c,d\n",
+        ",left,,right\na,b,c,d\n",
     ],
 )
 def test_titles(read, title, separator):
@@ -243,6 +245,7 @@ def test_complex_numbers(read):
         ("1,,2\n", "line 1: column 2 is empty"),
         ("1\t\t2\n", "line 1: column 2 is empty"),
         (",1.5,2\n3.5,4,5\n", "line 1: column 1 is empty"),
+        (",7,2\n3.5,4,5\n", "line 1: column 1 is empty"),
         ("1,2\n3,x\n", "line 2: column 2 is 'x'"),
         ("1,2\na,b\n", "line 2: column 1 is 'a'"),
         ("1,x\n3,4\n", "line 1: column 2 is 'x'.*header"),

@@ -167,10 +167,11 @@ def _is_header(line: Line, below: list[Line], form: Form) -> bool:
     fields, length = cells.split(line.text, separator), form.labels + form.width
     named = [field for field in fields if field]
     numbers = cells.whole_numbers(named)
-    if fields and not fields[0] and len(fields) == length:  # an empty corner
-        rows = [data_fields(other.text, form)[1] for other in below]
-        if numbers and (_counts(numbers) or numbers == [0] or _has_decimals(rows)):
-            return numbers == sorted(set(numbers)) or _has_decimals(rows)
+    if numbers and not fields[0] and len(fields) == length:  # an empty corner, or a missing entry
+        rows = [cells.split(other.text, separator) for other in below]
+        numbered = _has_decimals(rows) and not _has_decimals([row[:1] for row in rows])
+        if numbered or _counts(numbers) or numbers == [0]:
+            return True
     headed = len(fields) == length and cells.is_name(fields[0])
     if headed and _counts(cells.whole_numbers(fields[1:])):
         return not any(map(cells.is_word, cells.split(below[0].text, separator)[:1]))
@@ -196,8 +197,11 @@ def _with_labels(header: list[Line], body: list[Line], form: Form) -> Form:
     compact = separator != " " and len(names) > 1 and " " not in header[-1].text.strip()
     labels = form.labels
     for fields in headings:
-        if len(fields) == length:
-            labels = max(labels, next(at for at, field in enumerate(fields) if field))
+        corner = fields.count("") if len(fields) == length else 0
+        # A spreadsheet's heading over some of the columns also starts with empty cells.
+        under = [cells.split(line.text, separator)[:corner] for line in body]
+        if not any(fields[:corner]) and (corner == 1 or not _has_decimals(under)):
+            labels = max(labels, corner)
     if header and _stated_height(header[-1], form):
         labels = max(labels, length - int(header[-1].text.split()[1]))
         names = []
