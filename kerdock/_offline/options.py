@@ -11,7 +11,7 @@ from .._inputs import as_source
 from .._machine import default_floats, system
 from .._numbers import checks, floats_of, streams
 from .._store import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
-from .calibration import first_look
+from . import calibration
 from .lowrank import find_directions, keep_directions, sample_size
 
 DEFAULT_MEMORY = 512 * 2**20
@@ -39,23 +39,23 @@ class Options:
     ) -> Design:
         """The design for a matrix of m rows, of which `rows` and their `bias` are all or a sample."""
         if self.learnt and self.learnt.geometry.rank:
-            low_rank = keep_directions(rows, kind, self.learnt, self.seed, self.memory)
+            choices = [keep_directions(rows, kind, self.learnt, self.seed, self.memory)]
         else:
-            low_rank = find_directions(
+            choices = find_directions(
                 rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
             )
+        designs = [self._drawn(low_rank, m, orthonormal) for low_rank in choices]
+        if self.learnt and self.learnt.geometry.rank == designs[0].geometry.rank:
+            return replace(designs[0], first_look=self.learnt.first_look, cosine=self.learnt.cosine)
+        return calibration.cheapest(designs, rows, kind, bias, m, self.queries)
+
+    def _drawn(self, low_rank: dict[str, NDArray[Any]], m: int, orthonormal: bool) -> Design:
         geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))
         if self.default_bases:
             geometry = with_default_bases(geometry, m)
         if orthonormal and geometry.rotated and self.default_bases:
             geometry = replace(geometry, basis_count=1)  # the bit table does most of the work
-        design = Design.draw(geometry, low_rank, self.query_count, self.seed)
-        if self.learnt and self.learnt.geometry.rank == geometry.rank:
-            return replace(design, first_look=self.learnt.first_look)
-        if self.queries is None or not len(self.queries):
-            return design
-        rows_read = first_look(design, rows, kind, bias, m, self.queries, self.memory)
-        return replace(design, first_look=rows_read)
+        return Design.draw(geometry, low_rank, self.query_count, self.seed)
 
 
 def default_memory() -> int:

@@ -54,8 +54,6 @@ def fill_table(
     """
     geometry, view = design.geometry, DesignView(design)
     m, d, bases = len(rows), geometry.d, geometry.basis_count
-    if geometry.complex:  # a row is then its real numbers, side by side
-        kind = np.finfo(rows.dtype).dtype.name
     # The bits that a row of A adds to each row of an array.
     sizes = {"table": TABLE_BITS[geometry.dtype], "low": TABLE_BITS[geometry.low_dtype]}
     sizes |= {"quads": 32, "bits": 1, "screen": 8 * geometry.screen_bytes}

@@ -81,7 +81,7 @@ def write_design(folder: Path, tag: str, design: Design, options: Options) -> Re
     return {
         "tag": tag,
         **asdict(design.geometry),
-        **{key: getattr(design, key) for key in ("step", "sample_queries", "first_look")},
+        **{key: getattr(design, key) for key in Design.NUMBERS},
         "seed": options.seed,
         "default_bases": options.default_bases,
         "default_rank": options.rank is None,

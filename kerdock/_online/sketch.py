@@ -149,8 +149,9 @@ class Sketch:
         """The first query reads the design, which opening a store does not."""
         engine, contents = self._engine, self._contents
         if engine is None:
-            verifying.verify_essentials(contents)
-            self._engine = engine = Engine(contents)
+            with default_floats():
+                verifying.verify_essentials(contents)
+                self._engine = engine = Engine(contents)
             if self._open_contents is None:  # closed meanwhile
                 self._engine = None
         return engine

@@ -31,7 +31,7 @@ cdef dict FAULTS = {
     BAD_X: "x", BAD_EPS: "eps", BAD_WHERE: "where", BAD_ORDER: "order", UNROTATED: "unrotated",
     OVERFLOW: "range", CHANGED: "changed",
 }
-cdef int64_t GROUP_ROWS = 2 ** 22  # a group's queries have bounds for at most so many in all
+cdef int64_t GROUP_ROWS = 2 ** 23  # a group's queries have bounds for at most so many in all
 
 
 class QueryError(Exception):

@@ -4,7 +4,7 @@ Costs are in bytes read from memory in order. They steer the plan and never ente
 constant costs time and no entry. No clock and no thread count enters either: answers repeat.
 """
 
-from libc.math cimport INFINITY, erfc, exp, fabs, log, pow, sqrt
+from libc.math cimport INFINITY, erfc, exp, fabs, floor, log, pow, sqrt
 from libc.string cimport memset
 
 from kerdock._machine.loops cimport TILE, bits_of
@@ -14,15 +14,18 @@ from kerdock._search.design cimport DesignView
 from kerdock._search.margins cimport FIRST_LOOK, deviations
 from kerdock._search.pursuit cimport expected_variance
 from kerdock._search.state cimport LOOKS, Looks
-from kerdock._search.types cimport CHUNK, Costs
+from kerdock._search.types cimport CHUNK, Costs, Design
 
 cdef enum:
     MIN_COLUMNS = 64  # in fewer dimensions the rotation is too coarse to pass for a uniform one
     MIN_ROWS = 8  # of the table; they are read eight at a time
 
+cdef double DEFAULT_MISS_RATE = 1e-6
+
 # What things cost
 cdef double SEEK = 600  # starting to read at a new address
-cdef double SCREEN_SEEK = 500  # the same for a row of the screen, and working out its bound
+cdef double SCREEN_WORK = 150  # listing a candidate, and working out its bound
+cdef double SCATTER = 2.5  # short rows from here and there come this much slower than a stream
 cdef double PAGE = 4096  # the least that is read from a disk
 cdef double ON_DISK = 2.0 ** 33  # rows of more bytes than this may well not fit in memory
 cdef double LOOK_PER_ROW = 12  # a radius, a bound, and the arithmetic between them
@@ -37,11 +40,13 @@ cdef double SURE_GAIN = 0.9  # a cost that has been counted is accepted up to th
 cdef double LIKELY_GAIN = 0.6  # one that is only forecast, up to this
 
 cdef double LOOK_RATIO = 1.5  # from one look's table rows to the next, at least
+cdef double WORTH_KEEPING = 48  # table rows; keeping their sums costs as much as about ten more
 cdef int LONGEST_LEAP = 3  # forecasts from a noisy look are gloomy
 cdef double NOISE_LIFT = 1.5  # the deviations by which noise has lifted a typical candidate
 cdef double BULK = 1 / 8.0  # more candidates than this share of the rows are not there by noise
-cdef double STEP_SHARE = 1 / 4.0  # of the time of its table rows, that a step of pursuit may take
-cdef int64_t SEEDS = 96, SEEDS_PER_ENTRY = 3  # rows screened to find the first cut of a top k
+cdef double MOST_COSINE = 0.7  # a tangent at more would cost the other rows too much
+cdef double STEP_SHARE = 1 / 16.0  # of the time of its table rows, that a step of pursuit may take
+cdef int64_t SEEDS = 48, SEEDS_PER_ENTRY = 3  # rows screened to find the first cut of a top k
 
 # Peeling. One of s equal entries stands out after about VOTES * s rows of the bit table. A round
 # starts with enough for as many entries as the answer can have, within these limits.
@@ -57,7 +62,8 @@ cdef double MISSING_ENTRIES = 4  # after a good round, no more are thought to hi
 cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nogil:
     """`costs.screens` comes in saying whether there is a screen, and goes out whether to use it."""
     cdef Costs* costs = &index.costs
-    cdef double screen_row = index.design.screen_bytes + SCREEN_SEEK
+    cdef double size = index.design.screen_bytes
+    cdef double screen_row = min(SCATTER * size, size + SEEK) + SCREEN_WORK
     cdef double seeks = index.tile_count * SEEK / 2  # prefetching hides the other half
     costs.dense, costs.matrix_row = stored * row_bytes, row_bytes + SEEK
     costs.table_row = stored * bits_of(index.design.table_kind) / 8.0 + seeks
@@ -65,7 +71,7 @@ cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nog
     costs.look = stored * (LOOK_PER_ROW + index.design.rank * bits_of(index.design.low_kind) / 8.0)
     costs.look += LOOK_PER_COLUMN * index.design.d + LOOK_AT_LEAST
     if costs.dense > ON_DISK:
-        screen_row = max(<double>index.design.screen_bytes, PAGE) + SEEK
+        screen_row = max(size, PAGE) + SEEK
     costs.screens = costs.screens and screen_row < LIKELY_GAIN * costs.matrix_row
     costs.candidate = screen_row if costs.screens else costs.matrix_row
 
@@ -75,7 +81,7 @@ cdef double dense_cost_in_group(const Query* query, int64_t count) noexcept nogi
 
     That is, with the default miss rate or less, at which a search has the same hits.
     """
-    cdef bint same_hits = 0 < query.estimator.miss_rate <= 1e-6
+    cdef bint same_hits = 0 < query.estimator.miss_rate <= DEFAULT_MISS_RATE
     return query.index.costs.dense * (SHARED_DENSE if count >= 16 and same_hits else 1)
 
 
@@ -121,10 +127,13 @@ cdef struct Gaps:
     double spread
 
 
-cdef double cheapest_look(const Index* index, Gaps gaps, double sigmas, int parts) noexcept nogil:
-    """The table rows that make a look and its candidates cheapest; 0 if no look would pay."""
+cdef (double, double) cheapest_look(const Index* index, Gaps gaps, double miss_rate, double cosine,
+                                    int parts) noexcept nogil:
+    """The table rows that are cheapest with their candidates, or 0 if none pay; and that cost."""
     cdef const Costs* costs = &index.costs
+    cdef double sigmas = deviations(log(miss_rate) + log(FIRST_LOOK / parts))
     cdef double rows = MIN_ROWS, best_rows = 0, noise, cost
+    sigmas *= sqrt(parts * (1 - cosine * cosine))
     cdef double best = min(costs.dense, index.live_count * costs.candidate)
     cdef int64_t i
     while parts * rows * costs.table_row < best and rows < most_rows(index):
@@ -137,7 +146,7 @@ cdef double cheapest_look(const Index* index, Gaps gaps, double sigmas, int part
         if cost < best:
             best, best_rows = cost, rows
         rows += max(1.0, 0.12 * rows)
-    return <int64_t>best_rows
+    return floor(best_rows), best
 
 
 def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
@@ -150,7 +159,8 @@ def first_look_for(design, int64_t m, double row_bytes, sizes, rows):
     index.design, index.tile_count, index.live_count = &view.design, (m - 1) // TILE + 1, m
     index.costs.screens = view.design.screen_bytes > 0
     set_costs(&index, m, row_bytes)
-    return int(cheapest_look(&index, gaps, deviations(log(1e-6 * FIRST_LOOK / parts)), parts))
+    look, cost = cheapest_look(&index, gaps, DEFAULT_MISS_RATE, view.design.cosine / sqrt(parts), parts)
+    return int(look), cost + parts * index.costs.look
 
 
 cdef double wanted_product(const Query* query) noexcept nogil:
@@ -159,24 +169,38 @@ cdef double wanted_product(const Query* query) noexcept nogil:
     return query.collector.typical - (bias if query.collector.by_value else fabs(bias))
 
 
+cdef double wanted_cosine(const Query* query) noexcept nogil:
+    """The same for a row of the largest radius, as a cosine with what the table estimates."""
+    cdef double norm = max(query.target.parts[0].norm, query.target.parts[query.x.parts - 1].norm, 1e-20)
+    return wanted_product(query) / (query.index.unit * query.target.norm * norm)
+
+
+cdef double cosine_at_cut(const Query* query) noexcept nogil:
+    """Where the margins should be tightest. Low-rank parts can lift a row of any cosine."""
+    cdef const Design* design = query.index.design
+    cdef double cosine = design.cosine
+    if query.collector.typical > -INFINITY:
+        cosine = max(0.0, min(wanted_cosine(query), cosine if design.rank else MOST_COSINE))
+    return cosine / sqrt(query.x.parts)
+
+
 cdef double forecast(const Query* query) noexcept nogil:
     """The best first look, if the rows that are not hits behave like random ones."""
     cdef const Index* index = query.index
     cdef int parts = query.x.parts
     if query.collector.typical == -INFINITY:
-        return index.design.first_look or min(index.design.n / 6.0, 128.0) / (1 + index.costs.screens)
-    cdef double norm = max(query.target.parts[0].norm, query.target.parts[parts - 1].norm, 1e-20)
-    cdef double gap = wanted_product(query) / (index.unit * query.target.norm * index.mean_norm * norm)
-    cdef double sigmas = deviations(log(query.estimator.miss_rate) + log(FIRST_LOOK / parts))
+        return index.design.first_look or min(index.design.n / 6.0, 128.0)
+    cdef double gap = wanted_cosine(query) / index.mean_norm
     cdef double rows = query.choice.open_count * (1 if query.collector.by_value else 2 * parts)
-    return cheapest_look(index, Gaps(&gap, &rows, 1, 1 / sqrt(index.design.n)), sigmas * sqrt(parts),
-                         parts)
+    return cheapest_look(index, Gaps(&gap, &rows, 1, 1 / sqrt(index.design.n)),
+                         query.estimator.miss_rate, cosine_at_cut(query), parts)[0]
 
 
 cdef void fix_looks(Query* query) noexcept nogil:
     cdef const Index* index = query.index
     cdef Looks* looks = &query.looks
     cdef double first = forecast(query), stake = STAKE * index.costs.dense
+    cdef bint guessed = not first or (query.collector.k and not index.design.first_look)
     if not first:
         first, stake = most_rows(index), GLANCE * index.costs.dense
     elif query.collector.k and index.design.first_look:
@@ -185,6 +209,8 @@ cdef void fix_looks(Query* query) noexcept nogil:
     first = max(<double>MIN_ROWS, min(first, most_rows(index)))
     cdef double height = log(max(most_rows(index) / first, 1.0))
     cdef int look
+    looks.keep_first = guessed and first >= WORTH_KEEPING
+    looks.cosine = cosine_at_cut(query)
     looks.count, looks.current = min(<int>LOOKS, 1 + <int>(height / log(LOOK_RATIO))), 0
     for look in range(looks.count):
         looks.rows[look] = <int64_t>(first * pow(max(LOOK_RATIO, exp(height / (LOOKS - 1))), look))
@@ -226,9 +252,10 @@ cdef int next_look(Query* query, float cut, double candidates, double survivors)
     cdef const Costs* costs = &query.index.costs
     cdef const Looks* looks = &query.looks
     cdef double best = candidates * costs.candidate, cost
+    cdef double kept = looks.rows[0] if looks.keep_first else 0
     cdef int choice = looks.current, look
     for look in range(looks.current + 1, looks.count):
-        cost = look_cost(query, looks.rows[look])
+        cost = look_cost(query, looks.rows[look] - kept)
         if cost >= best:
             break
         cost += candidates_after(query, cut, looks.rows[look]) * costs.candidate
@@ -240,7 +267,7 @@ cdef int next_look(Query* query, float cut, double candidates, double survivors)
         return min(choice, looks.current + LONGEST_LEAP)
     # A k-th value may still be far too low, only because a large entry has not shown up yet.
     look = min(looks.current + 2, looks.count - 1)
-    cost = query.stats.spent + look_cost(query, looks.rows[look])
+    cost = query.stats.spent + look_cost(query, looks.rows[look] - kept)
     if query.collector.k and look > looks.current and cost < STAKE * costs.dense:
         return look
     query.stats.fell_back = best >= costs.dense

@@ -12,7 +12,9 @@ from kerdock._machine.loops cimport (
     BLOCK, INT4, INT8, MAX_WEIGHT, Bounds, Kind, Quad, Terms, bits_of, loops
 )
 from kerdock._machine.native cimport Probe, Task, announce, any_on_disk, parallel
-from kerdock._search.margins cimport per_unit, rounding_margin, sigmas, slack
+from kerdock._search.margins cimport (
+    Margin, margin_of_look, per_unit, rounding_margin, sigmas, slack
+)
 from kerdock._search.state cimport Crew, Lane, Pursuit, Scan, threads_for
 from kerdock._search.types cimport CHUNK, Design, Index, Shard, Tile
 
@@ -29,8 +31,8 @@ cdef struct Addition:
 
 # Weights
 
-cdef inline Picks picks_of(const Pursuit* pursuit) noexcept nogil:
-    return Picks(pursuit.rows, pursuit.weights, pursuit.picked)
+cdef inline Picks picks_from(const Pursuit* pursuit, int64_t first) noexcept nogil:
+    return Picks(pursuit.rows + first, pursuit.weights + first, pursuit.picked - first)
 
 
 cdef double code_shift(const Design* design, const Picks* picks) noexcept nogil:
@@ -65,12 +67,12 @@ cdef double round_to_quads(Quad* quads, float* unit, const float* weights,
     return 128 * error
 
 
-cdef double weigh_directions(Query* query, int p) noexcept nogil:
-    """Start a part's terms with its low-rank ones; return the variance that their codes bring."""
+cdef (double, double) weigh_directions(Query* query, int p) noexcept nogil:
+    """Start a part's terms with its low-rank ones. Returns their codes' variance and worst error."""
     cdef const Design* design = query.index.design
     cdef Scan* scan = &query.scan
     cdef Terms* terms = &scan.terms[p]
-    cdef double weight, offset = 0, shift = 0, variance = 0
+    cdef double weight, offset = 0, shift = 0, variance = 0, worst = 0
     cdef int64_t j
     memset(terms, 0, sizeof(Terms))
     for j in range(design.rank):
@@ -80,12 +82,13 @@ cdef double weigh_directions(Query* query, int p) noexcept nogil:
             weight *= design.reach[j] / 127
             shift += weight * (0.5 - design.dither[design.dither_period + j])
             variance += weight * weight / 12
+            worst += fabs(weight) / 2
         scan.low_rows[j], scan.low_weights[p][j] = j, weight
     terms.offset, terms.shift, terms.quads = offset, shift, scan.quads[p]
     if design.quantised:
         terms.margin = round_to_quads(scan.quads[p], &terms.quad_gain, scan.low_weights[p],
                                       design.rank)
-    return variance
+    return variance, worst
 
 
 cdef void weigh(Query* query, double share) noexcept nogil:
@@ -94,19 +97,22 @@ cdef void weigh(Query* query, double share) noexcept nogil:
     cdef const Pursuit* pursuit
     cdef Terms* terms
     cdef Picks picks
-    cdef double of_codes, variance = 0
+    cdef Margin margin
+    cdef double low_variance, low_error, variance = 0
     cdef int p
-    scan.sigmas = sigmas(query, share * 8 / 9)
     for p in range(query.target.count):
         pursuit, terms = &query.pursuits[p], &scan.terms[p]
-        picks, of_codes = picks_of(pursuit), weigh_directions(query, p) + pursuit.rounding_variance
-        terms.gain, terms.per_unit, terms.slack = pursuit.gain, per_unit(query), slack(query)
-        terms.shift += pursuit.gain * code_shift(query.index.design, &picks)
-        terms.margin += rounding_margin(query) + max(
-            scan.sigmas * sqrt(pursuit.variance + of_codes), sigmas(query, share / 9) * sqrt(of_codes)
-        )
+        picks = picks_from(pursuit, 0)
+        low_variance, low_error = weigh_directions(query, p)
+        margin = margin_of_look(query, share, pursuit.variance,
+                                pursuit.rounding_variance + low_variance, query.target.parts[p].norm)
+        terms.gain = pursuit.gain / (1 + margin.slope)
+        terms.shift += terms.gain * code_shift(query.index.design, &picks)
+        terms.margin += (margin.height + margin.slope * low_error) / (1 + margin.slope)
+        terms.margin += rounding_margin(query)
+        terms.per_unit, terms.slack = per_unit(query), slack(query)
         variance += pursuit.variance + pursuit.rounding_variance
-    scan.noise = query.index.mean_norm * sqrt(variance)
+    scan.noise, scan.sigmas = query.index.mean_norm * sqrt(variance), sigmas(query, share)
 
 
 # A tile
@@ -154,20 +160,28 @@ cdef const double* thresholds_in(const Tile* tile, const double* eps, Lane* lane
     return lane.eps
 
 
+cdef const float* sums_in(const Tile* tile, const Query* query, int p, Lane* lane) noexcept nogil:
+    """Of all of a part's picks."""
+    cdef const Pursuit* pursuit = &query.pursuits[p]
+    cdef Picks picks = picks_from(pursuit, pursuit.summed)
+    cdef float* first = query.scan.first_sums[p] + tile.shard.start + tile.offset
+    cdef float* total = first if query.looks.keep_first and not query.looks.current else &lane.sum[p][0]
+    cdef int64_t i
+    sum_rows(total, tile, query.index.design.table_kind, tile.shard.table, tile.shard.table_stride, &picks)
+    for i in range(tile.width if pursuit.summed else 0):
+        total[i] += first[i]
+    return total
+
+
 cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane) noexcept nogil:
-    cdef const Shard* shard = tile.shard
     cdef const Bounds* whole = &query.scan.bounds
-    cdef int64_t block = (shard.start + tile.offset) // BLOCK
+    cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block)
     cdef Terms terms[2]
-    cdef Picks picks
     cdef int p
     for p in range(query.target.count):
-        picks = picks_of(&query.pursuits[p])
-        sum_rows(lane.sum[p], tile, query.index.design.table_kind, shard.table, shard.table_stride,
-                 &picks)
         terms[p] = terms_in(tile, query, p, lane)
-        terms[p].sum = lane.sum[p]
+        terms[p].sum = sums_in(tile, query, p, lane)
     loops.bound(&bounds, terms, query.target.count, not query.collector.by_value,
                 thresholds_in(tile, query.collector.eps, lane), 0, tile.width)
 
@@ -223,7 +237,7 @@ cdef void look(Query** queries, int count) noexcept nogil:
     cdef int q, p
     for q in range(count):
         for p in range(queries[q].target.count):
-            picks = picks_of(&queries[q].pursuits[p])
+            picks = picks_from(&queries[q].pursuits[p], queries[q].pursuits[p].summed)
             cost += fetch(queries[q], CODES, &picks) + queries[q].index.costs.look
     each_tile(queries[0], look_task, &group, cost)
 

@@ -11,6 +11,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from .._machine import default_floats
 from .._numbers import KINDS
 from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Geometry, Layout, kerdock_dimension
 
@@ -82,6 +83,7 @@ def _checksum(manifest: Record) -> int:
     return zlib.crc32(json.dumps(body, sort_keys=True, separators=(",", ":")).encode())
 
 
+@default_floats()
 def compose(design: Record, shards: list[Record], removed: Record | None = None) -> Record:
     manifest = {"format": "kerdock", "version": VERSION, "design": design, "shards": shards}
     if removed:
@@ -89,6 +91,7 @@ def compose(design: Record, shards: list[Record], removed: Record | None = None)
     return {**manifest, "checksum": _checksum(manifest)}
 
 
+@default_floats()
 def encode(manifest: Record) -> bytes:
     text = json.dumps(manifest, allow_nan=False).replace('{"tag"', '\n{"tag"')  # `indent` is slow
     if len(text) >= MAX_BYTES:
@@ -125,6 +128,7 @@ _DESIGN: dict[str, Rule] = {
     "sample_queries": _integer(0, 2**63),
     "complex": lambda value: type(value) is bool,
     "first_look": _integer(0, MAX_COLUMNS),
+    "cosine": _number(0, 0.9),
     "seed": lambda value: type(value) is int and value >= 0,
     "default_bases": lambda value: type(value) is bool,
     "default_rank": lambda value: type(value) is bool,
@@ -144,7 +148,7 @@ _SHARD: dict[str, Rule] = {
     "dropped": _integer(1, MAX_ROWS),
 }
 # Version 1 has none of these, so its records are those of version 2 as they stand.
-_OPTIONAL = {"complex", "first_look", "seed", "default_bases", "default_rank", "dropped"}
+_OPTIONAL = {"complex", "first_look", "cosine", "seed", "default_bases", "default_rank", "dropped"}
 _REMOVED: dict[str, Rule] = {**_FILES, "count": _integer(1, MAX_ROWS)}
 _PATH = _text("[^\0\ud800-\udc7f\udd00-\udfff]{1,4096}")  # what a file system can encode
 _ORIGIN: dict[str, Rule] = {
@@ -222,6 +226,7 @@ def parse(folder: Path) -> Record:
     return manifest
 
 
+@default_floats()  # the mode changes how numbers are parsed and printed, and so the checksum
 def read(folder: Path, known: Record | None = None) -> Record:
     """The manifest, checked, unless it is still the `known` one."""
     manifest, path = parse(folder), folder / MANIFEST

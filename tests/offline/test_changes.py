@@ -173,7 +173,7 @@ def test_what_sample_queries_taught_is_kept(store):
         sketch = kerdock.compact(store)
         design = sketch._contents.design
         np.testing.assert_array_equal(design.arrays["directions"], taught.arrays["directions"])
-        assert (design.first_look, design.sample_queries) == (taught.first_look, 300)
+        assert all(getattr(design, key) == getattr(taught, key) for key in design.NUMBERS)
     assert_holds(sketch, np.vstack([A, 2 * A[:500]]))
     other = kerdock.compact(store, queries=A[:200] + 5 * A[-2])._contents.design
     assert np.linalg.norm(other.arrays["directions"] @ A[-2]) > 0.9
