@@ -75,10 +75,16 @@ class Store:
             self.removed = load_arrays(folder, manifest["removed"])["removed"].tolist()
             assert len(self.removed) == manifest["removed"]["count"]
         for shard in self.shards:
-            span, ids = shard["m"] + shard.get("dropped", 0), shard.get("ids", np.arange(shard["m"]))
+            span, ids = (
+                shard["m"] + shard.get("dropped", 0),
+                shard.get("ids", np.arange(shard["m"])),
+            )
             shard["indices"], self.m = self.m + ids, self.m + span
             if origin := shard["origin"]:
-                path, shape = folder / origin["relative_path"], (span, n // 2 if self.design.get("complex") else n)
+                path, shape = (
+                    folder / origin["relative_path"],
+                    (span, n // 2 if self.design.get("complex") else n),
+                )
                 shard["rows"] = np.memmap(path, shard["kind"], "r", origin["offset"], shape)
                 assert zlib.crc32(shard["rows"]) == origin["checksum"]
                 shard["rows"] = shard["rows"][ids]
@@ -139,7 +145,9 @@ class Store:
             quads = shard["quads"].reshape(-1, shard["m"], 4).transpose(0, 2, 1)
             codes = quads.reshape(-1, shard["m"]) - 128.0
             assert not codes[rank:].any()
-        return centre + (codes[:rank] + 0.5 - self.design["dither"][self.period :, None]) * size, size
+        return centre + (
+            codes[:rank] + 0.5 - self.design["dither"][self.period :, None]
+        ) * size, size
 
     def mixed(self):
         """The vectors whose products with a row the screen holds, as rows."""
@@ -147,7 +155,9 @@ class Store:
         mixed, size = np.eye(n), 1 << n.bit_length() - 1
         if design["rank"]:
             mixed -= design["directions"].T @ design["directions"]
-        for signs, run in zip(design["rotation"], [np.s_[:size], np.s_[-size:]][: 1 + (size < n)], strict=False):
+        for signs, run in zip(
+            design["rotation"], [np.s_[:size], np.s_[-size:]][: 1 + (size < n)], strict=False
+        ):
             mixed[run] = hadamard(size) * signs[:size] @ mixed[run] / np.sqrt(size)
         return mixed
 

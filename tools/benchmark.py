@@ -20,6 +20,7 @@ GROUPS = {
     "speed": "speed:speed",
     "batches": "batches:batches",
     "where": "where:where",
+    "changes": "changes:changes",
     "complex": "signals:signals",
     "crossover": "crossover:crossover",
     "fwht": "fwht:fwht",

@@ -1,4 +1,4 @@
-"""Make the stores in tests/stores, which every later release must open and answer from.
+"""Make the current format's stores in tests/stores, which every later release must answer from.
 
 A fixture is never replaced, since it stands for the stores that users already have. To remake one
 before its format has been released, delete its folder and its .npz first.
@@ -10,40 +10,48 @@ from pathlib import Path
 import numpy as np
 
 import kerdock
+from kerdock._store.manifests import VERSION
 
-FOLDER = Path(__file__).resolve().parents[1] / "tests" / "stores"
+FOLDER = Path(__file__).resolve().parents[1] / "tests" / "stores" / f"format-{VERSION}"
 EPS = 0.75
+APPENDED = 101
 
-# The shape and type of A, the rows that are appended afterwards, and the options of the build.
+# The shape and type of A, what follows its build, and the options of that build.
 FIXTURES = {
-    "int4": ((701, 64), "float32", 200, {"bases": 2, "rank": 2}),
-    "int8": ((400, 100), "float16", 0, {"bases": 1, "rank": 0}),
-    "float32": ((24, 13), "float32", 0, {"bases": "all", "rotate": False}),
-    "float64": ((24, 20), "float64", 0, {"bases": 2, "rank": 1}),
-    "orthonormal": ((203, 250), "float32", 0, {"rank": 0}),
+    "changed": ((801, 72), "float16", "append remove", {"rank": 5}),
+    "compacted": ((901, 64), "float16", "append remove compact", {"dtype": "int8", "rank": 0}),
+    "complex": ((601, 48), "complex64", "", {"rank": 2}),
+    "unitary": ((101, 128), "complex64", "remove", {"rank": 0}),
 }
 
 
 def make(name: str) -> None:
-    (m, n), kind, appended, options = FIXTURES[name]
-    rng = np.random.default_rng(0)
-    A, dtype = rng.standard_normal((m, n)), name
-    if name == "orthonormal":
-        A, dtype = np.linalg.qr(A.T)[0].T, "int4"
+    (m, n), kind, changes, options = FIXTURES[name]
+    rng, store = np.random.default_rng(0), FOLDER / name
+    turn = 1j if kind.startswith("complex") else 0
+    A = rng.standard_normal((m, n)) + turn * rng.standard_normal((m, n))
+    A = np.linalg.qr(A.T)[0].T if name == "unitary" else A
     A = (A / np.linalg.norm(A, axis=1, keepdims=True)).astype(kind)
-    bias, first = np.zeros(m), m - appended
-    if options.get("rank"):
-        bias[:first] = rng.uniform(-0.05, 0.05, first)
-        options = {**options, "bias": bias[:first]}
-    sketch = kerdock.build(A[:first], FOLDER / name, dtype=dtype, **options)
-    if appended:
-        sketch = kerdock.append(FOLDER / name, A[first:])
-    x = A[[0, m // 2, m - 1]].astype(np.float64)
+    first = m - APPENDED * ("append" in changes)
+    bias = np.zeros(m, np.result_type(A, np.float64))
+    if name != "unitary":
+        bias[:first] = rng.uniform(-0.05, 0.05, first) + turn * rng.uniform(-0.05, 0.05, first)
+        options = {**options, "bias": bias[:first], "queries": A[:100].conj()}
+    sketch = kerdock.build(A[:first], store, **options)
+    x = A[[0, m // 2, m - 1]].conj().astype(bias.dtype)
+    products = x @ A.T.astype(bias.dtype) + bias
+    if "append" in changes:
+        sketch = kerdock.append(store, A[first:])
+    if "remove" in changes:
+        for rows in ([m // 2, m - 2], np.arange(1, m // 2, 9)):
+            sketch, products[:, rows] = kerdock.remove(store, rows), 0
+    if "compact" in changes:
+        sketch = kerdock.compact(store)
     np.savez(
         FOLDER / f"{name}.npz",
         x=x,
         eps=EPS,
-        products=x @ A.T.astype(np.float64) + bias,
+        products=products,
         last_design_vector=sketch.design_vector(len(sketch.table) - 1),
     )
 

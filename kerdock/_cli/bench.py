@@ -26,12 +26,13 @@ class Question(NamedTuple):
     by: Any = "magnitude"
     estimator: Greedy | MedianOfMeans | None = None
     workers: int | None = None
+    where: NDArray[Any] | None = None
 
     def ask(self, sketch: Sketch, x: NDArray[Any]) -> Any:
-        eps, k, by, estimator, workers = self
+        eps, k, by, estimator, workers, where = self
         if k is None:
-            return sketch.apply(x, eps, by=by, estimator=estimator, workers=workers)
-        return sketch.topk(x, k, by=by, estimator=estimator, workers=workers)
+            return sketch.apply(x, eps, by=by, where=where, estimator=estimator, workers=workers)
+        return sketch.topk(x, k, by=by, where=where, estimator=estimator, workers=workers)
 
     def score(self, y: NDArray[Any]) -> NDArray[Any]:
         return np.abs(y) if self.by == "magnitude" else y
@@ -85,15 +86,33 @@ def _row_blocks(sketch: Sketch, height: int) -> Iterator[tuple[slice, NDArray[An
             first += len(block)
 
 
+def _indices(sketch: Sketch) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """The index of each row that `_row_blocks` gives, and whether it has not been removed."""
+    contents, runs, first = sketch._contents, [], 0
+    for shard in contents.shards:
+        whole = len(shard.rows) == shard.span
+        runs.append(first + (np.arange(shard.span) if whole else shard.arrays["ids"]))
+        first += shard.span
+    indices = np.concatenate(runs)
+    return indices, contents.holds(indices)
+
+
 def _bias(sketch: Sketch) -> NDArray[Any]:
-    return np.concatenate(
-        [np.zeros(len(s.rows)) if s.bias is None else s.bias for s in sketch._shards]
-    )
+    runs = []
+    for shard in sketch._shards:
+        bias = shard.bias_at(np.arange(shard.m))
+        runs.append(np.zeros(len(shard.rows), bias.dtype))
+        runs[-1][shard.arrays["ids"] if len(shard.rows) > shard.m else slice(None)] = bias
+    return np.concatenate(runs)
 
 
-def _dense(sketch: Sketch, question: Question, dtype: type[np.floating[Any]]) -> Contender:
+def _widened(values: NDArray[Any]) -> NDArray[Any]:
+    return values.astype(np.result_type(values, np.float64))
+
+
+def _dense(sketch: Sketch, question: Question, dtype: type[np.inexact[Any]]) -> Contender:
     """NumPy's product and selection. Converting rows to `dtype` is never counted against it."""
-    m, n = sketch.shape
+    m, n = sum(len(shard.rows) for shard in sketch._shards), sketch.shape[1]
     ready = all(shard.rows.dtype == dtype for shard in sketch._shards)
     height = m if ready else max(1, _BLOCK_ENTRIES // n)
     blocks = list(_row_blocks(sketch, height))
@@ -127,25 +146,25 @@ def _count_missed(
     One pass over A serves all the queries. Under top-k, an entry is lacking if it beats the
     weakest one returned.
     """
-    m, n = sketch.shape
-    X, bias = queries.astype(np.float64), _bias(sketch)
+    (indices, live), n = _indices(sketch), sketch.shape[1]
+    m, X, bias = len(indices), _widened(queries), _bias(sketch)
     if question.k is None:
         bar = np.broadcast_to(question.eps, (len(X), m))
     else:
         weakest = [question.score(hits.values).min(initial=np.inf) for hits in answers]
         bar = np.broadcast_to(np.array(weakest)[:, None], (len(X), m))
     owner = np.repeat(np.arange(len(X)), [len(hits.indices) for hits in answers])
-    found = np.concatenate([hits.indices for hits in answers])
+    found = np.searchsorted(indices, np.concatenate([hits.indices for hits in answers]))
     order = np.argsort(found)
     owner, found = owner[order], found[order]
     missed, x_norms = np.zeros(len(X), np.int64), np.linalg.norm(X, axis=1)
     for span, block in _row_blocks(sketch, max(1, _BLOCK_ENTRIES // max(n, len(X)))):
-        rows = widen_bfloat16(block).astype(np.float64)
+        rows = _widened(widen_bfloat16(block))
         rounding = 16 * unit * (np.outer(x_norms, np.linalg.norm(rows, axis=1)) + abs(bias[span]))
         due = question.score(X @ rows.T + bias[span]) - rounding > bar[:, span]
         here = slice(*np.searchsorted(found, [span.start, span.stop]))
         due[owner[here], found[here] - span.start] = False
-        missed += due.sum(axis=1)
+        missed += due[:, live[span]].sum(axis=1)
     return missed if question.k is None else np.minimum(missed, min(question.k, m))
 
 
@@ -160,10 +179,13 @@ def bench(sketch: Sketch, queries: NDArray[Any], question: Question) -> str:
             break
     count, (m, n) = len(answers), sketch.shape
     queries, dtype = queries[:count], answers[0].values.dtype.type
+    stored = question  # as it is put to the rows that are stored
+    if np.ndim(question.eps):
+        stored = question._replace(eps=question.eps[_indices(sketch)[0]])
     ours, dense = race(
-        [timed(lambda x: question.ask(sketch, x)), _dense(sketch, question, dtype)], queries
+        [timed(lambda x: question.ask(sketch, x)), _dense(sketch, stored, dtype)], queries
     )
-    missed = _count_missed(sketch, queries, answers, question, float(np.finfo(dtype).eps))
+    missed = _count_missed(sketch, queries, answers, stored, float(np.finfo(dtype).eps))
     stats = [hits.stats for hits in answers]
     report = {
         "queries": f"{count}, one at a time, on a {m} x {n} matrix",
@@ -189,7 +211,9 @@ def _advice(sketch: Sketch, question: Question, hits: float) -> str:
         fewer = "raise --eps" if question.k is None else "lower --top-k"
         return f"{hits / m:.0%} of the entries are hits, and each costs a row of A: {fewer}"
     if not sketch._describe()["sample_queries"]:
-        return "rebuild with --queries FILE: a few hundred samples reveal what the queries share"
+        return (
+            "run compact with --queries FILE: a few hundred samples reveal what the queries share"
+        )
     return (
         "many entries lie too close to the hits to be ruled out: try a larger --miss-rate, "
         "or rebuild with a larger --rank and samples like these queries; else use A @ x"

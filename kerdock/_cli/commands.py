@@ -5,6 +5,7 @@ import json
 import os
 import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,16 @@ import kerdock
 from .bench import Question, bench
 from .demo import demo
 from .options import file_of, parser
-from .streams import Queries, output, read_per_row, write_header, write_hits
+from .streams import (
+    File,
+    Queries,
+    output,
+    read_indices,
+    read_per_row,
+    read_where,
+    write_header,
+    write_hits,
+)
 
 _FAILURES = ValueError, TypeError, OSError, MemoryError, ImportError, kerdock.StoreError
 
@@ -24,7 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Every failure is one line on stderr."""
     try:
         args = parser().parse_args(argv)
-        status = _COMMANDS[args.command](args)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _COMMANDS[args.command](args)
         sys.stdout.flush()
     except SystemExit as stop:  # argparse ends this way, also after --help
         return int(stop.code or 0)
@@ -43,6 +55,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status or 0
 
 
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"kerdock: {_one_line(Warning(message))}", file=sys.stderr)
+
+
 def _discard_output() -> None:
     """Python flushes standard output as it exits, and would report the same failure again."""
     with open(os.devnull, "w") as null:
@@ -56,6 +72,8 @@ def _one_line(error: Exception) -> str:
     for argument, option in [
         ("overwrite=True", "--overwrite"),
         ("copy=False", "--no-copy"),
+        ("kerdock.compact(path)", "kerdock compact STORE"),
+        ("kerdock.compact(path, queries=X)", "kerdock compact STORE --queries FILE"),
         ("rotate=False", "--no-rotate"),
         ("estimator=kerdock.MedianOfMeans(sparsity, batch_size, batches)", "--median-of-means"),
         ("bases=None, dtype=None", "--bases and --dtype"),
@@ -92,9 +110,28 @@ def _append(args: argparse.Namespace) -> None:
         _print_summary(args.store, sketch)
 
 
+def _remove(args: argparse.Namespace) -> None:
+    indices: list[Any] = []
+    for word in args.rows:
+        if re.fullmatch(r"-?[0-9]{1,18}", word):
+            indices.append([int(word)])
+        else:
+            file = File(word, "", False, args.key, args.header_lines, args.label_columns)
+            indices.append(read_indices(file))
+    with kerdock.remove(args.store, np.concatenate(indices)) as sketch:
+        _print_summary(args.store, sketch)
+
+
+def _compact(args: argparse.Namespace) -> None:
+    queries = args.queries and file_of(args, "queries").open()
+    with kerdock.compact(args.store, queries=queries) as sketch:
+        _print_summary(args.store, sketch)
+
+
 def _print_summary(store: str, sketch: kerdock.Sketch) -> None:
-    m, n = sketch.shape
-    print(f"{store}: {m} x {n}, with a table of {_size(sketch._describe()['table_bytes'])}")
+    (m, n), facts = sketch.shape, sketch._describe()
+    removed = f" less {facts['removed_rows']} removed" if facts["removed_rows"] else ""
+    print(f"{store}: {m} x {n}{removed}, with a table of {_size(facts['table_bytes'])}")
 
 
 def _question(args: argparse.Namespace) -> Question:
@@ -118,6 +155,10 @@ def _apply(args: argparse.Namespace) -> None:
     question = _question(args)
     with kerdock.open(args.store) as sketch:
         m, n = sketch.shape
+        where = read_where(file_of(args, "where"), m) if args.where else None
+        masks = where if where is not None and where.ndim == 2 else None
+        if masks is None:
+            question = question._replace(where=where)
         # An empty batch has the options checked before anything is written or waited for.
         question.ask(sketch, np.empty((0, n)))
         queries = Queries(file_of(args), n)
@@ -134,6 +175,10 @@ def _apply(args: argparse.Namespace) -> None:
                         f"query {first} is complex, and the header has one column for values; "
                         "pass --complex"
                     )
+                if masks is not None:
+                    if first + len(block) > len(masks):
+                        raise ValueError(f"{args.where} has masks for only {len(masks)} queries")
+                    question = question._replace(where=masks[first : first + len(block)])
                 try:
                     batch = question.ask(sketch, block)
                 except ValueError as error:
@@ -144,6 +189,8 @@ def _apply(args: argparse.Namespace) -> None:
                         stream.write("\n")
                 stream.flush()
                 first += len(block)
+            if masks is not None and first < len(masks):
+                raise ValueError(f"{args.where} has {len(masks)} masks, for {first} queries")
 
 
 def _bench(args: argparse.Namespace) -> None:
@@ -172,6 +219,11 @@ def _info(args: argparse.Namespace) -> None:
             value = "{} x {}".format(*value)
         elif name.endswith("_bytes"):
             name, value = name.replace("_bytes", "_size"), _size(value)
+        elif name == "reasons_to_compact":
+            name, value = (
+                "advice",
+                f"kerdock compact would pay: {'; '.join(value)}" if value else None,
+            )
         elif isinstance(value, bool):
             value = "yes" if value else "no"
         if value is not None:
@@ -192,6 +244,8 @@ def _size(count: int) -> str:
 _COMMANDS: dict[str, Callable[[argparse.Namespace], int | None]] = {
     "build": _build,
     "append": _append,
+    "remove": _remove,
+    "compact": _compact,
     "apply": _apply,
     "bench": _bench,
     "info": _info,

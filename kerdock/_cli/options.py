@@ -53,9 +53,8 @@ def parser() -> argparse.ArgumentParser:
     _add_input(build, "A", "the matrix")
     build.add_argument("store", metavar="STORE", help="the folder to create")
     _add_bias(build)
+    _add_queries(build)
     add = build.add_argument
-    add("--queries", metavar="FILE", help="sample queries as rows, to tune the store to")
-    _add_reading(build, "queries")
     add("--bases", type=_basis_count, metavar="N|all", help="how many Kerdock bases to keep")
     add("--dtype", choices=["int4", "int8", "float32", "float64"], help="the table's type")
     add("--rank", type=int, metavar="R", help="the size of the exact low-rank part")
@@ -71,8 +70,19 @@ def parser() -> argparse.ArgumentParser:
     _add_input(append, "ROWS", "the new rows")
     _add_bias(append)
 
+    remove = command("remove", "leave rows out of every later answer")
+    remove.add_argument("store", metavar="STORE")
+    remove.add_argument("rows", nargs="+", metavar="INDEX|FILE", help="rows, counted from 0")
+    _add_reading(remove, "", "FILE")
+
+    compact = command("compact", "rewrite a store as a fresh build would, without removed rows")
+    compact.add_argument("store", metavar="STORE")
+    _add_queries(compact)
+
     apply = command("apply", "write the large entries of Ax as CSV, for each query x")
     _add_question(apply)
+    apply.add_argument("--where", metavar="FILE", help="only these rows: indices, or a 0/1 mask")
+    _add_reading(apply, "where")
     apply.add_argument("-o", "--output", metavar="FILE", help="in place of standard output")
     apply.add_argument("--mark-end", action="store_true", help="end each answer with a blank line")
     apply.add_argument("--complex", action="store_true", help="write values as real,imag always")
@@ -112,6 +122,12 @@ def _add_reading(parser: argparse.ArgumentParser, option: str, name: str = "") -
 def _add_bias(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bias", metavar="FILE", help="one number per row, added to Ax")
     _add_reading(parser, "bias")
+
+
+def _add_queries(parser: argparse.ArgumentParser) -> None:
+    text = "sample queries as rows, to tune the store to"
+    parser.add_argument("--queries", metavar="FILE", help=text)
+    _add_reading(parser, "queries")
 
 
 def _add_question(parser: argparse.ArgumentParser) -> None:

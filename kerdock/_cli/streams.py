@@ -75,6 +75,42 @@ def read_per_row(file: File) -> NDArray[Any]:
     return np.concatenate(list(_rows(source))).ravel()
 
 
+def _whole_numbers(file: File) -> Iterator[NDArray[Any]]:
+    """Blocks of its rows; none if it is empty."""
+    try:
+        source = file.open()
+    except EmptyMatrixError:
+        return
+    for rows in _rows(source):
+        whole = (rows == np.rint(rows.real)) & (abs(rows) < 2.0**53)
+        if not whole.all():
+            raise ValueError(f"{file.path} has {rows[~whole][0]}, which is no index of a row")
+        rows = rows.real.astype(np.int64)
+        yield rows.astype(bool) if ((rows == 0) | (rows == 1)).all() else rows  # masks are large
+
+
+def _as_indices(values: NDArray[Any], file: File) -> NDArray[np.int64]:
+    if min(values.shape) > 1:
+        raise ValueError(f"{file.path} must list rows in one line or column, not {values.shape}")
+    return values.ravel().astype(np.int64)
+
+
+def read_indices(file: File) -> NDArray[np.int64]:
+    return _as_indices(np.concatenate(list(_whole_numbers(file)) or [np.empty((0, 1))]), file)
+
+
+def read_where(file: File, m: int) -> NDArray[Any]:
+    """A mask if it has m zeros and ones, a mask for each query if it has rows of them, or indices."""
+    values = np.concatenate(list(_whole_numbers(file)) or [np.empty((0, 1))])
+    if values.dtype == bool and values.shape in ((1, m), (m, 1)):
+        return values.ravel()
+    if values.dtype == bool and values.shape[1] == m:
+        return values
+    if values.dtype == bool and values.size > 2:
+        raise ValueError(f"a mask needs {m} entries in a row; {file.path} has shape {values.shape}")
+    return _as_indices(values, file)
+
+
 class Queries:
     """Those of a file, whose shape is checked at once, or of standard input, line by line."""
 

@@ -55,7 +55,7 @@ def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch
             # Before the change, so that where warnings are errors, an error means no change.
             warnings.warn(
                 f"{store} has so many shards that they slow its queries, and every append adds "
-                "one; kerdock.compact(path), or `kerdock compact STORE`, joins them",
+                "one; kerdock.compact(path) joins them",
                 stacklevel=2,
             )
         resources = Resources(checks.thread_count(None), default_memory(), None)
@@ -76,13 +76,19 @@ def remove(path: StrPath, indices: ArrayLike) -> Sketch:
     with Transaction(store, "change") as transaction:
         old, manifest = transaction.open()
         listed: Any = sorted(indices) if isinstance(indices, set | frozenset) else indices
-        asked = np.unique(checks.row_indices(listed, old.shape[0], "indices"))
+        asked = checks.row_indices(listed, old.shape[0], "indices")
+        if len(asked) == old.shape[0] > 2 and asked.max() <= 1:
+            raise ValueError(
+                f"the indices are {len(asked)} zeros and ones, like a mask; list the rows "
+                "themselves, as np.flatnonzero(mask) does"
+            )
+        asked = np.unique(asked)
         verifying.verify_essentials(old)
-        before = np.empty(0, np.int64) if old.removed is None else old.removed
-        new = asked[old.stores(asked) & np.isin(asked, before, invert=True)]
+        new = asked[old.holds(asked)]
         if not len(new):
             return Sketch(old)
-        removed = write_removed(store, transaction.new_tag(), np.concatenate([before, new]))
+        listed = new if old.removed is None else np.concatenate([old.removed, new])
+        removed = write_removed(store, transaction.new_tag(), listed)
         return Sketch(transaction.commit(manifest["design"], manifest["shards"], removed, old))
 
 

@@ -72,9 +72,22 @@ def rewrite(transaction: Transaction, queries: Any) -> Contents:
         rows = sum(len(run) * run[0].nbytes for run in unwritten)
         ids = sum(8 * len(run) for run in runs if len(run) < run.span)
         parts, heights = len(bias_arrays(bias)), list(map(len, runs))
-        require_room(geometry, heights, everything.kind, folder, copy=False, bias=parts, bits=bits, extra=rows + ids, settled=True)
+        require_room(
+            geometry,
+            heights,
+            everything.kind,
+            folder,
+            copy=False,
+            bias=parts,
+            bits=bits,
+            extra=rows + ids,
+            settled=True,
+        )
 
-    room(replace(options.geometry, basis_count=1) if options.default_bases else options.geometry, copied)
+    room(
+        replace(options.geometry, basis_count=1) if options.default_bases else options.geometry,
+        copied,
+    )
     resources = Resources(checks.thread_count(None), options.memory, None)
     with ExitStack() as stack:
         writers = []
@@ -102,4 +115,6 @@ def rewrite(transaction: Transaction, queries: Any) -> Contents:
     if runs[-1].vacant:
         stand_in = np.array([everything.span - runs[-1].span], np.int64)
         removed = write_removed(folder, transaction.new_tag(), stand_in)
-    return transaction.commit(write_design(folder, shards[0]["tag"], design, options), shards, removed)
+    return transaction.commit(
+        write_design(folder, shards[0]["tag"], design, options), shards, removed
+    )

@@ -106,7 +106,9 @@ def _sampled_queries(
     checks.require_query_shape(source.shape, n, "queries")
     total, rng = source.shape[0], streams.generator(seed, "queries")
     pairs = geometry.complex or source.kind.startswith("complex")
-    picks = np.sort(rng.choice(total, min(total, sample_size(2 * n if pairs else n, memory)), replace=False))
+    picks = np.sort(
+        rng.choice(total, min(total, sample_size(2 * n if pairs else n, memory)), replace=False)
+    )
     sample = np.empty((len(picks), n), complex if pairs else float)
     for row, column, tile in source.tiles(memory // 4):  # a tile may grow eightfold as float64
         values = tile if tile.dtype.kind == "c" else floats_of(tile, source.kind, np.float64)

@@ -43,12 +43,22 @@ def require_room(
     def needed(geometry: Geometry, copy: bool) -> int:
         shards = Counter((m, bits and not number) for number, m in enumerate(heights))
         layouts = [(geometry.layout() if listed is None else {}, 1)] + [
-            (geometry.shard_layout(m, KINDS[geometry.stored_kind(kind)] if copy else None, bias, has_bits), count)
+            (
+                geometry.shard_layout(
+                    m, KINDS[geometry.stored_kind(kind)] if copy else None, bias, has_bits
+                ),
+                count,
+            )
             for (m, has_bits), count in shards.items()
         ]
-        return (listed or 0) + extra + sum(
-            count * (RECORD_BYTES + sum(arrayfile.disk_size(*array) for array in layout.values()))
-            for layout, count in layouts
+        return (
+            (listed or 0)
+            + extra
+            + sum(
+                count
+                * (RECORD_BYTES + sum(arrayfile.disk_size(*array) for array in layout.values()))
+                for layout, count in layouts
+            )
         )
 
     free = system.memory_size() if folder is None else system.free_space(folder)

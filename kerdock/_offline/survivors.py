@@ -28,11 +28,6 @@ class Kept:
         places, shard = self.positions[which], self.shard
         return shard.rows[shard.arrays["ids"][places] if len(shard.rows) > shard.m else places]
 
-    def bias(self) -> NDArray[Any]:
-        arrays, positions = self.shard.arrays, self.positions
-        bias = arrays["bias"][positions] if "bias" in arrays else np.zeros(len(positions))
-        return bias + 1j * arrays["imaginary_bias"][positions] if "imaginary_bias" in arrays else bias
-
 
 def kept_of(contents: Contents) -> list[Kept]:
     removed = np.sort(np.empty(0, np.int64) if contents.removed is None else contents.removed)
@@ -71,7 +66,9 @@ class Survivors:
         for owner in () if self.vacant else np.unique(owners):
             part, theirs = self._parts[owner], owners == owner
             block, kind = part.rows(picks[theirs] - self._starts[owner]), part.shard.kind
-            rows[theirs] = floats_of(block, kind, np.float32) if kind == "bfloat16" != self.kind else block
+            rows[theirs] = (
+                floats_of(block, kind, np.float32) if kind == "bfloat16" != self.kind else block
+            )
         return rows[0] if isinstance(which, int) else rows
 
     def ids(self) -> NDArray[np.int64] | None:
@@ -81,12 +78,14 @@ class Survivors:
         if self.vacant:
             return np.zeros(1, np.int64)
         firsts = accumulate((part.shard.span for part in self._parts), initial=0)
-        return np.concatenate([first + part.ids for first, part in zip(firsts, self._parts, strict=False)])
+        return np.concatenate(
+            [first + part.ids for first, part in zip(firsts, self._parts, strict=False)]
+        )
 
     def bias(self) -> NDArray[Any] | None:
         if all(part.shard.bias is None for part in self._parts):
             return None
-        bias = np.concatenate([part.bias() for part in self._parts])
+        bias = np.concatenate([part.shard.bias_at(part.positions) for part in self._parts])
         return np.zeros(1, bias.dtype) if self.vacant else bias
 
 

@@ -169,7 +169,9 @@ class ShardWriter:
         self._row_norm, self._defect = orthonormal.measure(rows, kind, seed, self._resources.memory)
         return self._row_norm > 0
 
-    def sketch(self, design: Design, bias: NDArray[Any] | None, ids: NDArray[np.int64] | None = None) -> None:
+    def sketch(
+        self, design: Design, bias: NDArray[Any] | None, ids: NDArray[np.int64] | None = None
+    ) -> None:
         geometry, target, kind = design.geometry, self._target, self._kind
         rows = target.arrays["rows"]
         workers, memory = self._resources.workers, self._resources.memory

@@ -12,7 +12,14 @@ from .._search import Engine, QueryError
 from .._store import Contents, Shard, loading, pickling, verifying
 from .estimators import Estimator, settings_of
 from .hits import Batch, Hits
-from .questions import BY_VALUE, Question, checked_question, explain, require_answerable, where_of_each
+from .questions import (
+    BY_VALUE,
+    Question,
+    checked_question,
+    explain,
+    require_answerable,
+    where_of_each,
+)
 
 By = Literal["magnitude", "value"]
 
@@ -179,12 +186,18 @@ class Sketch:
     ) -> Hits | Batch:
         engine = self._started()
         with default_floats():
-            answer = self._ask(x, checked_question(self._shape[0], eps, k, by, estimator, where), workers)
+            answer = self._ask(
+                x, checked_question(self._shape[0], eps, k, by, estimator, where), workers
+            )
         self._judge(engine)
         return answer
 
     def _judge(self, engine: Engine) -> None:
-        if self._warned or engine.answered < JUDGED_AFTER or 2 * engine.fallbacks <= engine.answered:
+        if (
+            self._warned
+            or engine.answered < JUDGED_AFTER
+            or 2 * engine.fallbacks <= engine.answered
+        ):
             return
         self._warned, contents = True, self._open_contents
         advice = "Ask for fewer entries, by a larger eps or a smaller k"
@@ -204,7 +217,9 @@ class Sketch:
         asked, rows = (question.eps, question.k, question.by_value), np.atleast_2d(queries)
         wheres = where_of_each(question, queries)
         if queries.ndim == 2:
-            require_answerable(question, contents.design.geometry.rotated, contents.value_type(rows))
+            require_answerable(
+                question, contents.design.geometry.rotated, contents.value_type(rows)
+            )
         # Equal blocks, each with a group for every thread. Median of means shares no reads.
         size = threads * (2 if settings_of(question.estimator)[3] else engine.group_size)
         count = -(-len(rows) // size)
@@ -217,7 +232,9 @@ class Sketch:
                     answers += engine.queries(rows[run], *asked, settings, threads, wheres[run])
                 else:
                     each = zip(rows[run], settings, wheres[run], strict=True)
-                    answers += [engine.query(x, *asked, how, threads, where) for x, how, where in each]
+                    answers += [
+                        engine.query(x, *asked, how, threads, where) for x, how, where in each
+                    ]
         except QueryError as error:
             raise explain(str(error), contents, queries, question) from None
         hits = [Hits(indices, values, stats, m) for indices, values, stats in answers]

@@ -7,7 +7,15 @@ files, `loading` opens them, `verifying` checks them, and `publish` changes them
 
 from . import arrayfile, checksums, loading, manifests, origins, pickling, verifying
 from .contents import Contents, Origin, Shard, Summary, too_many_shards, value_type
-from .design import BIAS_ROLES, MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
+from .design import (
+    BIAS_ROLES,
+    MAX_COLUMNS,
+    MAX_ROWS,
+    TABLE_BITS,
+    Design,
+    Geometry,
+    kerdock_dimension,
+)
 from .manifests import Record, StoreError
 from .publish import Transaction, replace_file
 from .shares import Share

@@ -67,7 +67,9 @@ class Shard:
     kind: str
     arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.possible_layout`
     summary: Summary
-    scattered: dict[str, NDArray[Any]]  # on disk: the arrays read here and there, without read-ahead
+    scattered: dict[
+        str, NDArray[Any]
+    ]  # on disk: the arrays read here and there, without read-ahead
     origin: Origin | None = None
     dropped: int = 0  # the indices that have no stored row
 
@@ -86,6 +88,12 @@ class Shard:
     @property
     def bias(self) -> NDArray[np.float64] | None:
         return self.arrays.get("bias")
+
+    def bias_at(self, positions: NDArray[np.int64]) -> NDArray[Any]:
+        """Of these stored rows: zeros if it has none, and complex if it has two parts."""
+        bias = np.zeros(len(positions)) if self.bias is None else self.bias[positions]
+        imaginary = self.arrays.get("imaginary_bias")
+        return bias if imaginary is None else bias + 1j * imaginary[positions]
 
     @property
     def table_bytes(self) -> int:
@@ -109,14 +117,17 @@ class Contents:
         """Nothing is known of the angles between the rows of different shards."""
         return len(self.shards) == 1 and self.shards[0].summary.row_norm > 0
 
-    def stores(self, indices: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """Which of these ascending indices have a stored row, be it removed or not."""
-        found, first = np.ones(len(indices), bool), 0
+    def holds(self, indices: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these ascending indices have not been removed."""
+        found, first = (
+            np.isin(indices, () if self.removed is None else self.removed, invert=True),
+            0,
+        )
         for shard in self.shards:
             if shard.dropped:
                 among = slice(*np.searchsorted(indices, [first, first + shard.span]))
                 ids, wanted = shard.arrays["ids"], indices[among] - first
-                found[among] = ids.take(np.searchsorted(ids, wanted), mode="clip") == wanted
+                found[among] &= ids.take(np.searchsorted(ids, wanted), mode="clip") == wanted
             first += shard.span
         return found
 

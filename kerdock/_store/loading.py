@@ -136,9 +136,7 @@ def table_of(contents: Contents) -> NDArray[Any]:
         if contents.design.geometry.dtype == "int4":
             codes = np.hstack(
                 [
-                    np.dstack([table & 15, table >> 4]).reshape(len(table), -1)[
-                        :, : shard.m
-                    ]
+                    np.dstack([table & 15, table >> 4]).reshape(len(table), -1)[:, : shard.m]
                     for table, shard in zip(tables, contents.shards, strict=True)
                 ]
             )

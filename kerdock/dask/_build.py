@@ -72,6 +72,8 @@ def build(
             f"A must be a Dask array, not {type(A).__name__}; "
             "make one whose blocks the workers read, as with dask.array.from_zarr"
         )
+    if A.ndim != 2:
+        raise ValueError(f"A must be a 2-D matrix, but has shape {A.shape}")
     source = as_source(A)
     m, options = source.shape[0], checked_options(source.shape, source.kind, **settings)
     workers = 1 if workers is None else workers

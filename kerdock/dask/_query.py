@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._machine import default_floats
 from .._numbers import checks
-from .._online import Batch, Hits, Question, as_where, checked_question, require_answerable, where_of_each
+from .._online import (
+    Batch,
+    Hits,
+    Question,
+    as_where,
+    checked_question,
+    require_answerable,
+    where_of_each,
+)
 from .._store import Record, Share, StoreError, manifests, value_type
 from . import _cluster
 
@@ -61,7 +69,11 @@ def assign(heights: list[int], workers: Sequence[str], before: dict[int, str]) -
 
 
 def _gather(
-    client: Client, shares: dict[str, Share], queries: NDArray[Any], question: Question, threads: int | None
+    client: Client,
+    shares: dict[str, Share],
+    queries: NDArray[Any],
+    question: Question,
+    threads: int | None,
 ) -> list[Batch]:
     def submit(share: Share, **place: Any) -> Any:
         narrowed = _narrowed(question, share)

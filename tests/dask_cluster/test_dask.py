@@ -392,7 +392,13 @@ def test_complex_rows_queries_and_bias(client, lazy, store, turn):
     with pytest.raises(ValueError, match="complex, which have no order"):
         on_dask.topk(store, X, 1, by="value")
     before = tags(store)
-    on_dask.build(lazy(matrix), store, bias=np.append(bias[:-1], bias[-1].real), queries=queries, overwrite=True)
+    on_dask.build(
+        lazy(matrix),
+        store,
+        bias=np.append(bias[:-1], bias[-1].real),
+        queries=queries,
+        overwrite=True,
+    )
     assert tags(store)[:-1] == before[:-1] and tags(store)[-1] != before[-1]
 
 

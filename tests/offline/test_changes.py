@@ -73,8 +73,14 @@ def test_removing_rewrites_nothing_and_twice_is_harmless(store):
 
 @pytest.mark.parametrize(
     ("indices", "message"),
-    [([1, M], f"index {M}"), (-1, "index -1"), ([1.0], "integers"), (A[:, 0] > 0, "integers")],
-    ids=["beyond", "negative", "floats", "mask"],
+    [
+        ([1, M], f"index {M}"),
+        (-1, "index -1"),
+        ([1.0], "integers"),
+        (A[:, 0] > 0, "integers"),
+        (1 * (A[:, 0] > 0), "like a mask"),
+    ],
+    ids=["beyond", "negative", "floats", "mask", "mask of integers"],
 )
 def test_a_refused_removal_changes_nothing(indices, message, store):
     kerdock.build(A, store)
@@ -199,7 +205,11 @@ def test_mixed_types_and_biases_are_joined_exactly(kinds, common, store):
     biases = [None, np.arange(100) * 1j, np.arange(100.0)][: len(kinds)]
     for number, (kind, bias) in enumerate(zip(kinds, biases, strict=True)):
         rows = matrix[100 * number :][:100]
-        rows = (rows.view("u4") >> 16).astype("u2").view(BFLOAT16) if kind == "bfloat16" else rows.astype(kind)
+        rows = (
+            (rows.view("u4") >> 16).astype("u2").view(BFLOAT16)
+            if kind == "bfloat16"
+            else rows.astype(kind)
+        )
         kerdock.append(store, rows, bias=bias) if number else kerdock.build(rows, store)
     kerdock.remove(store, [0, 150])
     sketch = kerdock.compact(store)
@@ -332,7 +342,9 @@ def test_an_append_maps_each_file_once_and_reads_no_row(store, monkeypatch):
     kerdock.build(A[:-2], store)
     kerdock.append(store, A[-2])
     real, seen = loading.opened, []
-    monkeypatch.setattr(loading, "opened", lambda *args: seen.append(Path(args[0]).name) or real(*args))
+    monkeypatch.setattr(
+        loading, "opened", lambda *args: seen.append(Path(args[0]).name) or real(*args)
+    )
     assert_answers(kerdock.append(store, A[-1]), A)
     assert sorted(seen) == sorted(listed_files(store) - {"manifest.json"})
 

@@ -63,12 +63,20 @@ def draw_change(store, model, supply, rng):
     if kind == "append" and m < len(supply):
         rows = supply[m:][: rng.choice([1, 2, 63, 200])]
         bias = rng.uniform(-0.1, 0.1, len(rows)) * rng.integers(2)
-        after = Model(supply[: m + len(rows)], np.append(model.bias, bias), np.append(model.live, [True] * len(rows)))
-        return lambda: kerdock.append(store, rows.squeeze(), bias=bias if bias.any() else None), after
+        after = Model(
+            supply[: m + len(rows)],
+            np.append(model.bias, bias),
+            np.append(model.live, [True] * len(rows)),
+        )
+        return lambda: kerdock.append(
+            store, rows.squeeze(), bias=bias if bias.any() else None
+        ), after
     if kind == "remove":
         gone = rng.random(m) < rng.choice([0.003, 0.05, 0.4])
         gone[m - rng.choice([0, 0, 1, 64]) :] = True
-        return lambda: kerdock.remove(store, np.flatnonzero(gone)), replace(model, live=model.live & ~gone)
+        return lambda: kerdock.remove(store, np.flatnonzero(gone)), replace(
+            model, live=model.live & ~gone
+        )
     queries = supply[:50] if rng.random() < 0.3 else None
     return lambda: kerdock.compact(store, queries=queries), model
 
@@ -82,7 +90,9 @@ def test_a_history(rows, copy, seed, tmp_path, no_waiting):
         supply, m = oracle.orthonormal_rows(512, 512, dtype=np.float32), 400
     else:
         supply, m = rng.standard_normal((2500, 256), np.float32), 1500
-        supply = (supply / np.linalg.norm(supply, axis=1, keepdims=True)).view("c8" if rows == "complex" else "f4")
+        supply = (supply / np.linalg.norm(supply, axis=1, keepdims=True)).view(
+            "c8" if rows == "complex" else "f4"
+        )
     np.save(tmp_path / "rows.npy", supply[:m])
     rank = None if rows == "orthonormal" else 3 * (seed % 2)
     sketch = kerdock.build(tmp_path / "rows.npy", store, copy=copy, rank=rank, seed=seed)

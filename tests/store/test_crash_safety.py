@@ -280,7 +280,10 @@ def test_changes_wait_for_a_compaction_and_none_is_lost(store):
 
         def start_others():
             if not waiting:
-                waiting.extend(pool.submit(perform, change, store) for change in ("append", "remove", "compact"))
+                waiting.extend(
+                    pool.submit(perform, change, store)
+                    for change in ("append", "remove", "compact")
+                )
                 assert not wait(waiting, 0.2).done
 
         perform("compact", store, PausingMatrix(NEW, start_others))

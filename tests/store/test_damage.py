@@ -10,7 +10,15 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from store_helpers import EPS, exit_code, read_manifest, records_of, rewrite, unit_rows, write_manifest
+from store_helpers import (
+    EPS,
+    exit_code,
+    read_manifest,
+    records_of,
+    rewrite,
+    unit_rows,
+    write_manifest,
+)
 
 import kerdock
 
@@ -109,7 +117,9 @@ def test_a_flipped_bit_in_the_design_or_an_index_stops_the_first_query(name, sto
 @pytest.mark.parametrize(("at", "index"), [(0, -1), (-1, 1500), (-1, 2**62), (-1, 901)])
 def test_forged_indices_stop_every_use(name, at, index, store):
     manifest, values = read_manifest(store), np.load(store / name)
-    record, role = (manifest["shards"][0], "ids") if "ids" in name else (manifest["removed"], "removed")
+    record, role = (
+        (manifest["shards"][0], "ids") if "ids" in name else (manifest["removed"], "removed")
+    )
     values[at] = index
     replace_array(store, manifest, record, role, values)
     for use in (

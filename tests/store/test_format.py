@@ -12,6 +12,8 @@ import kerdock
 
 FIXTURES = Path(__file__).parents[1] / "stores"
 DTYPES = ["int4", "int8", "float32", "float64"]
+FORMAT_2 = [f"format-2/{name}" for name in ("changed", "compacted", "complex", "unitary")]
+NAMES = [*DTYPES, "orthonormal", *FORMAT_2]
 
 
 def assert_as_documented(folder):
@@ -21,7 +23,10 @@ def assert_as_documented(folder):
         vector = vectors[row].view(complex).conj() if store.design.get("complex") else vectors[row]
         np.testing.assert_allclose(sketch.design_vector(row), vector, atol=1e-5)
     x = np.cos(np.arange(sketch.shape[1]))
-    product, hits = store.product(x), sketch.topk(x, store.m, estimator=kerdock.MedianOfMeans(1, 1, 1))
+    product, hits = (
+        store.product(x),
+        sketch.topk(x, store.m, estimator=kerdock.MedianOfMeans(1, 1, 1)),
+    )
     assert sorted(hits.indices) == np.flatnonzero(~np.isnan(product)).tolist()
     np.testing.assert_allclose(hits.values, product[hits.indices], atol=1e-4)
     for shard in store.shards:
@@ -86,12 +91,12 @@ def test_another_reader_decodes_the_bit_table(m, n, kind, options, dtype, tmp_pa
     assert_as_documented(store)
 
 
-@pytest.mark.parametrize("name", [*DTYPES, "orthonormal"])
+@pytest.mark.parametrize("name", NAMES)
 def test_another_reader_decodes_the_fixtures(name):
     assert_as_documented(FIXTURES / name)
 
 
-@pytest.mark.parametrize("name", [*DTYPES, "orthonormal"])
+@pytest.mark.parametrize("name", NAMES)
 def test_fixtures_open_verify_and_answer(name):
     sketch = kerdock.open(FIXTURES / name)
     with np.load(FIXTURES / f"{name}.npz") as file:
@@ -105,7 +110,7 @@ def test_fixtures_open_verify_and_answer(name):
     estimators = [sampler] if name == "float32" else [sampler, None]
     for x, product in zip(answers["x"], answers["products"], strict=True):
         error = sketch.estimate(x, sampler) - product
-        assert abs(error).max() < (0.2 if name in ("int4", "orthonormal") else 0.05)
+        assert abs(error).max() < (0.2 if sketch.table.dtype == np.uint8 else 0.05)
         for estimator in estimators:
             hits = sketch.apply(x, answers["eps"], estimator=estimator)
             assert hits.indices.tolist() == np.flatnonzero(abs(product) >= answers["eps"]).tolist()
@@ -113,7 +118,18 @@ def test_fixtures_open_verify_and_answer(name):
             assert estimator is None or not hits.stats.dense
 
 
-def test_the_orthonormal_fixture_is_still_peeled():
-    with np.load(FIXTURES / "orthonormal.npz") as file:
-        batch = kerdock.open(FIXTURES / "orthonormal").apply(file["x"], 1e-3)
+def test_the_fixtures_of_format_2_have_all_that_is_new():
+    stores = [Store(FIXTURES / name) for name in FORMAT_2]
+    keys = {key for store in stores for shard in store.shards for key in shard}
+    assert keys >= {"screen", "quads", "imaginary_bias", "ids", "dropped", "bits"}
+    assert any(store.removed for store in stores)
+    assert all(
+        any(store.design[key] for store in stores) for key in ("complex", "first_look", "cosine")
+    )
+
+
+@pytest.mark.parametrize("name", ["orthonormal", "format-2/unitary"])
+def test_the_orthonormal_fixtures_are_still_peeled(name):
+    with np.load(FIXTURES / f"{name}.npz") as file:
+        batch = kerdock.open(FIXTURES / name).apply(file["x"], 1e-3)
     assert all(hits.stats.certified and hits.stats.matrix_rows < 8 for hits in batch)

@@ -1,0 +1,117 @@
+"""`remove`, `compact` and `apply --where`, and what `info` and `bench` make of such stores."""
+
+import io
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from store_helpers import files_of, unit_rows
+
+import kerdock
+from kerdock._cli import bench, main
+
+A = unit_rows(200, 64)
+X = A[[3, 50]] + A[[7, 199]]
+
+
+@pytest.fixture(autouse=True)
+def run(tmp_path, monkeypatch, capsys, no_waiting):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(bench, "_PAUSE", 0)
+    np.save("x.npy", X)
+    kerdock.build(A, "store")
+
+    def run(line, status=0):
+        assert main(line.split()) == status
+        out, err = capsys.readouterr()
+        assert re.fullmatch(r"(kerdock: .+\n)?", err)
+        return err if status else out + err
+
+    return run
+
+
+def hits(run, options=""):
+    lines = run(f"apply store x.npy --eps 0.7 {options}").splitlines()[1:]
+    return [tuple(map(int, line.split(",")[:2])) for line in lines]
+
+
+def test_remove_info_and_compact(run):
+    assert "200 x 64 less 2 removed" in run("remove store 3 199")
+    assert hits(run) == [(0, 7), (1, 50)]
+    assert "advice" not in run("info store")
+    np.savetxt("rows.txt", np.arange(10, 60))
+    Path("none.txt").touch()
+    run("remove store rows.txt none.txt 0")
+    assert re.search(r"removed rows +53\nadvice .*compact would pay: 53 removed", run("info store"))
+    assert "less 53 removed" in run("compact store --queries x.npy")
+    facts = json.loads(run("info store --json"))
+    assert (facts["removed_rows"], facts["sample_queries"]) == (53, 2)
+    assert not facts["reasons_to_compact"]
+    assert hits(run) == [(0, 7)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [("1 200", "index 200"), ("-1", "index -1"), ("1 x.npy", "no index"), ("1.5", "1.5")],
+)
+def test_a_refused_removal_changes_nothing(run, rows, message):
+    before = files_of(Path("store"))
+    assert message in run(f"remove store {rows}", 1)
+    assert files_of(Path("store")) == before
+
+
+def test_the_warning_about_shards_is_one_line(run, monkeypatch):
+    monkeypatch.setattr("kerdock._store.contents.FEW_SHARDS", 1)
+    assert "kerdock compact STORE joins them" in run("append store x.npy")
+
+
+@pytest.mark.parametrize("save", [np.save, np.savetxt])
+def test_where_takes_indices_a_mask_or_a_mask_for_each_query(run, save):
+    def limited(where, status=0):
+        with open("where", "wb") as file:
+            save(file, where)
+        return (
+            run("apply store x.npy --eps 0.7 --where where", 1)
+            if status
+            else hits(run, "--where where")
+        )
+
+    mask = np.isin(np.arange(200), [7, 50])
+    assert limited([50, 7, 50]) == limited(mask) == limited(mask[None]) == [(0, 7), (1, 50)]
+    assert limited([mask, ~mask]) == [(0, 7), (1, 199)]
+    assert limited([0, 1]) == limited([]) == []
+    for where, message in [
+        ([200], "index 200"),
+        ([0.5], "has 0.5"),
+        ([np.nan], "has nan"),
+        (mask[1:], "needs 200 entries"),
+        ([[1, 2], [3, 4]], "one line or column"),
+        ([mask] * 3, "3 masks, for 2 queries"),
+    ]:
+        assert message in limited(where, 1)
+
+
+def test_masks_run_out_on_standard_input(run, monkeypatch):
+    np.save("masks.npy", np.ones((2, 200), bool))
+    text = io.BytesIO()
+    np.savetxt(text, A[:3])
+    stream = io.TextIOWrapper(io.BufferedReader(io.BytesIO(text.getvalue())))
+    monkeypatch.setattr("sys.stdin", stream)
+    assert "only 2 queries" in run("apply store - --top-k 1 --where masks.npy", 1)
+
+
+@pytest.mark.parametrize("copy", [True, False])
+@pytest.mark.parametrize("turn", [1, 1j])
+def test_bench_counts_no_removed_row_as_missed(run, copy, turn, monkeypatch):
+    np.save("a.npy", A * turn)
+    np.save("eps.npy", np.where(np.arange(200) == 199, 9, 0.7))
+    kerdock.build("a.npy", "store", copy=copy, bias=np.arange(200) / 1e3 * turn, overwrite=True)
+    for line in ("remove store 3", "compact store", "remove store 7"):
+        run(line)
+    for question in ("--eps eps.npy", "--top-k 3"):
+        assert re.search("missed entries +0;", run(f"bench store x.npy {question}"))
+    ask = bench.Question.ask
+    monkeypatch.setattr(bench.Question, "ask", lambda self, sketch, x: ask(self, sketch, 0 * x))
+    assert re.search("missed entries +1;", run("bench store x.npy --eps eps.npy"))
