@@ -36,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parser().parse_args(argv)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            if args.command in ("bench", "demo"):  # their reports say so
+                warnings.filterwarnings("ignore", "most queries of this sketch")
             status = _COMMANDS[args.command](args)
         sys.stdout.flush()
     except SystemExit as stop:  # argparse ends this way, also after --help

@@ -100,7 +100,7 @@ def read_indices(file: File) -> NDArray[np.int64]:
 
 
 def read_where(file: File, m: int) -> NDArray[Any]:
-    """A mask if it has m zeros and ones, a mask for each query if it has rows of them, or indices."""
+    """A mask if it has m zeros and ones, one for each query if it has rows of them, or indices."""
     values = np.concatenate(list(_whole_numbers(file)) or [np.empty((0, 1))])
     if values.dtype == bool and values.shape in ((1, m), (m, 1)):
         return values.ravel()

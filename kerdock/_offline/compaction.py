@@ -103,7 +103,7 @@ def rewrite(transaction: Transaction, queries: Any) -> Contents:
         rows: Any = everything
         design = options.design_for(rows, rows.kind, len(rows), orthonormal, bias)
         room(design.geometry, [], orthonormal)
-        shards = []
+        shards: list[Record] = []
         for run, writer in zip(runs, writers, strict=True):
             writer.sketch(design, bias if run is everything else run.bias(), run.ids())
             dropped = {"dropped": run.span - len(run)} if len(run) < run.span else {}

@@ -27,8 +27,9 @@ def measure(rows: NDArray[Any], kind: str, seed: int, memory: int) -> tuple[floa
     limit = float(np.finfo(dtype).max) ** 0.75
     if m > n or not 1 / limit < norm < limit:
         return 0.0, 0.0
-    # Tall blocks multiply faster, and take no memory unless they have to be converted.
-    entries = 2**25 if rows.dtype == dtype else min(memory // 2, 2**25) // 12
+    # Tall blocks multiply faster, and take no memory unless they are gathered or converted.
+    at_hand = isinstance(rows, np.ndarray) and rows.dtype == dtype
+    entries = 2**25 if at_hand else min(memory // 2, 2**25) // 12
     step = max(1, entries // n)
 
     def blocks(count: int) -> Iterator[tuple[slice, NDArray[Any]]]:

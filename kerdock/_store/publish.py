@@ -137,7 +137,9 @@ class Transaction:
         try:
             if not system.lock(self._descriptor, wait=self._mode == "change"):
                 raise FileExistsError(
-                    errno.EEXIST, "another build or append is writing this store", str(self.path)
+                    errno.EEXIST,
+                    "another build or append, removal or compaction is writing this store",
+                    str(self.path),
                 )
             held = self._holds(self.folder)
         except OSError as error:

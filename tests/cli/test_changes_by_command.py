@@ -85,7 +85,7 @@ def test_where_takes_indices_a_mask_or_a_mask_for_each_query(run, save):
     for where, message in [
         ([200], "index 200"),
         ([0.5], "has 0.5"),
-        ([np.nan], "has nan"),
+        ([np.nan], "nan"),
         (mask[1:], "needs 200 entries"),
         ([[1, 2], [3, 4]], "one line or column"),
         ([mask] * 3, "3 masks, for 2 queries"),

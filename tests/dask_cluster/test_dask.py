@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import platform
 import shutil
 import signal
 import sys
@@ -15,7 +16,7 @@ import numpy as np
 import pytest
 
 import kerdock
-from kerdock._machine import system
+from kerdock._machine import native, system
 
 distributed = pytest.importorskip("distributed")
 da = pytest.importorskip("dask.array")
@@ -407,6 +408,26 @@ def test_values_are_complex_if_any_workers_are(client, store):
     ask_both(store, 1j * X)
     kerdock.append(store, A[1500:], bias=1j * BIAS[1500:])
     ask_both(store, X)
+
+
+def test_a_worker_that_flushes_subnormals_keeps_them(client, lazy, store):
+    flushing = {"x86_64": 0x9FC0, "aarch64": 1 << 24, "arm64": 1 << 24}.get(platform.machine())
+    if flushing is None:
+        pytest.skip("this processor's floating-point modes are unknown")
+
+    def on_each_task_thread(function):
+        places = client.nthreads()
+        return client.gather([client.submit(function, workers=[at], pure=False) for at in places])
+
+    bias = (BIAS * 1e-38).astype(np.float32)
+    on_each_task_thread(lambda: native.leave_default_floats(flushing))
+    try:
+        assert on_each_task_thread(lambda: float(np.float32(bias[0]) * 1)) == [0, 0]
+        on_dask.build(lazy(A), store, bias=da.from_array(bias, 400))
+        hits = on_dask.topk(store, np.zeros(N, np.float32), M)
+    finally:
+        on_each_task_thread(lambda: native.enter_default_floats())
+    np.testing.assert_array_equal(hits.toarray(), bias)
 
 
 def test_ties_go_by_index_across_workers(client, store):

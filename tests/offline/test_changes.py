@@ -314,7 +314,13 @@ def test_stores_of_format_1_take_every_change(name, bases, store):
     bias = np.zeros(m + 2)
     if facts["bias"]:
         bias[: old._shards[0].m] = old._shards[0].bias
-    assert_holds(kerdock.append(store, matrix[m:]), matrix, [], bias)
+    grown = kerdock.append(store, matrix[m:])
+    assert_holds(grown, matrix, [], bias)
+    x, sampler = matrix[0], kerdock.MedianOfMeans(2, 20_000, 1, seed=0)
+    assert abs(grown.estimate(x, sampler) - matrix @ x - bias).max() < 0.2
+    if facts["rotated"]:
+        hits = grown.apply(2 * x, 0.9)
+        assert {0, m} <= set(hits.indices)
     for sketch in (kerdock.remove(store, [1, m]), kerdock.compact(store)):
         assert_holds(sketch, matrix, [1, m], bias)
         if facts["rotated"]:
