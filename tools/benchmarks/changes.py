@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import kerdock
+from kerdock._inputs import as_source
+from kerdock._offline import Resources, ShardWriter
+from kerdock._store import Transaction
 
 from . import problems
 from .exactness import Reference
@@ -24,10 +27,11 @@ def changes(setup: Setup) -> Iterator[Figure]:
         store, name = folder / "store", f"{m}×{N}"
         kerdock.build(A[:m], store).close()
         yield from _first_append(name, A[:m], folder)
+        _append_each(store, A[m:-REPEATS])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*so many shards")
-            seconds = [timed(kerdock.append, store, row)[0] for row in A[m:]]
-        last = float(np.median(seconds[-REPEATS:]))
+            seconds = [timed(kerdock.append, store, row)[0] for row in A[-REPEATS:]]
+        last = float(np.median(seconds))
         yield Figure(name, f"the {appends}th append of one row", last, "s")
         opening = float(np.median([timed(kerdock.open, store)[0] for _ in range(REPEATS)]))
         yield Figure(name, "`open`, after those appends", opening, "s")
@@ -41,6 +45,21 @@ def changes(setup: Setup) -> Iterator[Figure]:
         building, fresh = timed(problem.build, folder / "fresh")
         yield ratio(name, "then `compact`: time over a fresh build's", seconds, building, "", 0)
         yield from _queries(problem, np.flatnonzero(live), changed, compacted, fresh)
+
+
+def _append_each(store: Path, rows: np.ndarray) -> None:
+    """The store that one append for each row would leave, without opening it each time."""
+    with Transaction(store, "change") as transaction:
+        old, manifest = transaction.open()
+        shards, resources = list(manifest["shards"]), Resources(1, 2**24, False)
+        for row in rows:
+            with ShardWriter(
+                as_source(row[None]), resources, store, transaction.new_tag()
+            ) as writer:
+                writer.place_rows(old.design.geometry)
+                writer.sketch(old.design, None)
+                shards.append(writer.seal(store))
+        transaction.commit(manifest["design"], shards)
 
 
 def _first_append(name: str, A: np.ndarray, folder: Path) -> Iterator[Figure]:
