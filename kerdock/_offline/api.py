@@ -37,7 +37,7 @@ def build(
     progress: bool | None = None,
     overwrite: bool = False,
 ) -> Sketch:
-    """Preprocess an m x n matrix, real or complex, so that the large entries of Ax can be found fast.
+    """Preprocess an m x n matrix, real or complex, to find the large entries of Ax fast.
 
     Parameters
     ----------

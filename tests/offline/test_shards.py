@@ -177,6 +177,7 @@ def test_thresholds_are_per_row_of_the_whole_matrix(store):
         sketch.apply(A[9], eps[: HEIGHTS[0]])
 
 
+@pytest.mark.filterwarnings("ignore:.*so many shards")
 def test_many_shards_on_any_number_of_threads(store):
     sketch, X = grow(store, np.array_split(A, 33)), A[::150] + A[::-150]
     for workers in (1, 3):
