@@ -37,7 +37,7 @@ class Options:
         orthonormal: bool = False,
         bias: NDArray[Any] | None = None,
     ) -> Design:
-        """The design for a matrix of m rows, of which `rows` and their `bias` are all or a sample."""
+        """The design for m rows, of which `rows` and their `bias` are all or a sample."""
         if self.learnt and self.learnt.geometry.rank:
             choices = [keep_directions(rows, kind, self.learnt, self.seed, self.memory)]
         else:
