@@ -12,7 +12,7 @@ from .._machine import default_floats, system
 from .._numbers import checks, floats_of, streams
 from .._store import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
 from . import calibration
-from .lowrank import find_directions, sample_size
+from .lowrank import find_directions, keep_directions, sample_size
 
 DEFAULT_MEMORY = 512 * 2**20
 
@@ -26,6 +26,7 @@ class Options:
     memory: int
     query_count: int = 0
     default_bases: bool = False
+    learnt: Design | None = None  # fitted to sample queries that are no longer at hand
 
     @default_floats()
     def design_for(
@@ -37,10 +38,15 @@ class Options:
         bias: NDArray[Any] | None = None,
     ) -> Design:
         """The design for m rows, of which `rows` and their `bias` are all or a sample."""
-        choices = find_directions(
-            rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
-        )
+        if self.learnt and self.learnt.geometry.rank:
+            choices = [keep_directions(rows, kind, self.learnt, self.seed, self.memory)]
+        else:
+            choices = find_directions(
+                rows, kind, m, self.queries, self.geometry, self.rank, self.seed, self.memory
+            )
         designs = [self._drawn(low_rank, m, orthonormal) for low_rank in choices]
+        if self.learnt and self.learnt.geometry.rank == designs[0].geometry.rank:
+            return replace(designs[0], first_look=self.learnt.first_look, cosine=self.learnt.cosine)
         return calibration.cheapest(designs, rows, kind, bias, m, self.queries)
 
     def _drawn(self, low_rank: dict[str, NDArray[Any]], m: int, orthonormal: bool) -> Design:

@@ -72,6 +72,8 @@ def fill_table(
     width = max(1, 8 * memory // 3 // column_bits // line) * line
     # Each call gives every thread the same number of lines.
     call = -(-CALL_ENTRIES // (line * d * (group + 2) * workers)) * workers * line
+    if not isinstance(rows, np.ndarray):  # a slice of them is a copy
+        call = min(call, max(1, memory // 8 // (rows[0].nbytes * line)) * line)
     # An integer table needs a row's peak over all bases before any of them is rounded.
     rounds = (False, True) if geometry.quantised and group < bases else (True,)
 

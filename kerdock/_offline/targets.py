@@ -119,6 +119,8 @@ class DiskTarget:
     def expect(self, stop: int) -> None:
         """Taking the rows' checksum, a little ahead of their use, also gets them from the disk."""
         rows = self.arrays["rows"]
+        if not isinstance(rows, np.ndarray):  # borrowed, and their checksum is known
+            return
         height = max(1, checksums.PIECE // rows[0].nbytes)
         while self._rows_asked < min(len(rows), stop + AHEAD // checksums.PIECE * height):
             self._reader.submit(self._add_rows, rows[self._rows_asked :][:height])

@@ -1,16 +1,27 @@
 """What a sketch consists of, and its files. docs/store-format.md specifies them.
 
 `design` and `contents` describe the arrays, wherever they are kept. `manifests` lists a store's
-files, `loading` opens and verifies them, and `publish` changes them safely.
+files, `loading` opens them, `verifying` checks them, and `publish` changes them safely.
+`shares` divides a store among processes.
 """
 
-from . import arrayfile, checksums, loading, manifests, origins, pickling
-from .contents import Contents, Origin, Shard, Summary
-from .design import MAX_COLUMNS, MAX_ROWS, TABLE_BITS, Design, Geometry, kerdock_dimension
+from . import arrayfile, checksums, loading, manifests, origins, pickling, verifying
+from .contents import Contents, Origin, Shard, Summary, too_many_shards, value_type
+from .design import (
+    BIAS_ROLES,
+    MAX_COLUMNS,
+    MAX_ROWS,
+    TABLE_BITS,
+    Design,
+    Geometry,
+    kerdock_dimension,
+)
 from .manifests import Record, StoreError
 from .publish import Transaction, replace_file
+from .shares import Share
 
 __all__ = [
+    "BIAS_ROLES",
     "MAX_COLUMNS",
     "MAX_ROWS",
     "TABLE_BITS",
@@ -20,6 +31,7 @@ __all__ = [
     "Origin",
     "Record",
     "Shard",
+    "Share",
     "StoreError",
     "Summary",
     "Transaction",
@@ -31,4 +43,7 @@ __all__ = [
     "origins",
     "pickling",
     "replace_file",
+    "too_many_shards",
+    "value_type",
+    "verifying",
 ]

@@ -10,6 +10,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -46,6 +47,7 @@ def map_array(
     return np.frombuffer(mapping, dtype, size, offset).reshape(shape)
 
 
+@lru_cache(256)
 def _header(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
     file = io.BytesIO()
     fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}
@@ -65,7 +67,7 @@ def disk_size(shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
 
 @contextmanager
 def opened(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], expected: int
+    path: str, shape: tuple[int, ...], dtype: np.dtype[Any], expected: int
 ) -> Iterator[tuple[int, int]]:
     """The descriptor and the data's offset, if the file is the one that the manifest describes."""
     try:

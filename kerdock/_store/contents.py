@@ -2,6 +2,7 @@
 
 import os
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .design import Design
+
+FEW_SHARDS = 32
+SHARD_ROWS = 400  # a shard costs a query about as much as so many more rows
+WASTE = 0.1  # the share of a query's time that is worth a compaction
+
+
+def value_type(kinds: set[str], complex_bias: bool, x: NDArray[Any]) -> np.dtype[Any]:
+    wide = bool(kinds & {"float64", "complex128"})
+    if complex_bias or x.dtype.kind == "c" or kinds & {"complex64", "complex128"}:
+        return np.dtype("c16" if wide else "c8")
+    return np.dtype("f8" if wide else "f4")
+
+
+def too_many_shards(heights: Sequence[int]) -> bool:
+    return len(heights) > FEW_SHARDS and len(heights) * SHARD_ROWS > WASTE * sum(heights)
 
 
 @dataclass(frozen=True)
@@ -73,6 +89,12 @@ class Shard:
     def bias(self) -> NDArray[np.float64] | None:
         return self.arrays.get("bias")
 
+    def bias_at(self, positions: NDArray[np.int64]) -> NDArray[Any]:
+        """Of these stored rows: zeros if it has none, and complex if it has two parts."""
+        bias = np.zeros(len(positions)) if self.bias is None else self.bias[positions]
+        imaginary = self.arrays.get("imaginary_bias")
+        return bias if imaginary is None else bias + 1j * imaginary[positions]
+
     @property
     def table_bytes(self) -> int:
         return sum(self.arrays[role].nbytes for role in ("table", "bits") if role in self.arrays)
@@ -95,13 +117,35 @@ class Contents:
         """Nothing is known of the angles between the rows of different shards."""
         return len(self.shards) == 1 and self.shards[0].summary.row_norm > 0
 
+    def holds(self, indices: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of these ascending indices have not been removed."""
+        found, first = (
+            np.isin(indices, () if self.removed is None else self.removed, invert=True),
+            0,
+        )
+        for shard in self.shards:
+            if shard.dropped:
+                among = slice(*np.searchsorted(indices, [first, first + shard.span]))
+                ids, wanted = shard.arrays["ids"], indices[among] - first
+                found[among] &= ids.take(np.searchsorted(ids, wanted), mode="clip") == wanted
+            first += shard.span
+        return found
+
+    def reasons_to_compact(self) -> list[str]:
+        heights = [shard.m for shard in self.shards]
+        removed = 0 if self.removed is None else len(self.removed)
+        unscreened = sum(shard.m for shard in self.shards if "screen" not in shard.arrays)
+        reasons = {
+            f"it has {len(heights)} shards": too_many_shards(heights),
+            f"{removed} removed rows are still stored": removed > max(1, WASTE * sum(heights)),
+            "it has rows in format 1": self.design.geometry.screen_bytes and unscreened,
+        }
+        return [reason for reason, holds in reasons.items() if holds]
+
     def value_type(self, x: NDArray[Any]) -> np.dtype[Any]:
         """The type of the answers to such queries."""
-        wide = any(shard.kind in ("float64", "complex128") for shard in self.shards)
-        two_parts = self.design.geometry.complex or x.dtype.kind == "c"
-        if two_parts or any("imaginary_bias" in shard.arrays for shard in self.shards):
-            return np.dtype("c16" if wide else "c8")
-        return np.dtype("f8" if wide else "f4")
+        kinds = {shard.kind for shard in self.shards}
+        return value_type(kinds, any("imaginary_bias" in shard.arrays for shard in self.shards), x)
 
     def describe(self) -> dict[str, Any]:
         geometry, shards = self.design.geometry, self.shards
@@ -117,6 +161,9 @@ class Contents:
             "bias": any(shard.bias is not None for shard in shards),
             "orthonormal": self.orthonormal,
             "shards": len(shards),
+            "removed_rows": sum(shard.dropped for shard in shards)
+            + (0 if self.removed is None else len(self.removed)),
+            "reasons_to_compact": self.reasons_to_compact(),
             "table_bytes": sum(shard.table_bytes for shard in shards),
             "rows_bytes": sum(shard.rows.nbytes for shard in shards),
             "rows_file": str(shards[0].origin.path) if shards[0].origin else None,

@@ -26,7 +26,8 @@ from numpy.typing import NDArray
 
 from .. import __version__
 from .._inputs import Source, as_source
-from .._numbers import KINDS, as_floats, checks, streams
+from .._machine import default_floats
+from .._numbers import KINDS, as_numbers, checks, streams
 from .._offline import (
     RECORD_BYTES,
     Options,
@@ -39,7 +40,7 @@ from .._offline import (
     write_design,
 )
 from .._online import Sketch
-from .._store import Record, StoreError, Transaction, loading, manifests, replace_file
+from .._store import Record, StoreError, Transaction, loading, manifests, replace_file, verifying
 from . import _cluster
 
 DIGEST = 24  # hexadecimal digits, of the 32 in a tag
@@ -71,6 +72,8 @@ def build(
             f"A must be a Dask array, not {type(A).__name__}; "
             "make one whose blocks the workers read, as with dask.array.from_zarr"
         )
+    if A.ndim != 2:
+        raise ValueError(f"A must be a 2-D matrix, but has shape {A.shape}")
     source = as_source(A)
     m, options = source.shape[0], checked_options(source.shape, source.kind, **settings)
     workers = 1 if workers is None else workers
@@ -80,8 +83,12 @@ def build(
     A = _guarded(client, A, "A")
     if isinstance(bias, da.Array) and bias.shape == (m,):
         bias = _guarded(client, bias, "bias")
+    else:
+        with default_floats():
+            bias = checks.checked_bias(bias, m)
     blocks, heights = _blocks(A, bias), [int(height) for height in A.chunks[0] if height]
-    roles = options.geometry.shard_layout(m, KINDS[source.kind], bias is not None)
+    parts = 0 if bias is None else 1 + (bias.dtype.kind == "c")
+    roles = options.geometry.shard_layout(m, KINDS[source.kind], parts)
     loading.require_mappable([roles] * len(heights))
 
     with Transaction(store, mode, resumable=True) as transaction:
@@ -101,16 +108,16 @@ def build(
                     file.unlink(missing_ok=True)
         done = Counter(records[0].get("m", 0) for records in finished.values() if design)
         left = list((Counter(heights) - done).elements())
-        room = partial(require_room, heights=left, kind=source.kind, bias=bias is not None)
+        room = partial(require_room, heights=left, kind=source.kind, bias=parts)
         if design is None:
             room(options.geometry, folder=folder)
-            [design] = _run(client, [_task(Job.fit, lazy_job, _sample(A, options.memory), m)])
+            sample = _sample(A, bias, options)
+            [design] = _run(client, [_task(Job.fit, lazy_job, *sample, m)])
         listed = RECORD_BYTES * (len(heights) - len(left))
         bits = heights[0] <= source.shape[1]  # its rows may prove to be orthonormal
         room(manifests.geometry_of(design), folder=folder, bits=bits, listed=listed, settled=True)
         tasks = [_task(Job.write, lazy_job, design, *block) for block in blocks]
-        transaction.commit(design, _run(client, tasks, progress))
-        return Sketch(loading.load(store))
+        return Sketch(transaction.commit(design, _run(client, tasks, progress)))
 
 
 @dataclass(frozen=True)
@@ -125,14 +132,18 @@ class Job:
     def design_digest(self) -> str:
         options = self.options
         key = streams.stream_key(options.seed, "design")
-        facts = (__version__, options.geometry, options.rank, key)
+        facts = (__version__, options.geometry, options.default_bases, options.rank, key)
         return _digest(facts, [] if options.queries is None else [options.queries])
 
-    def fit(self, runs: list[Any], m: int) -> Record:
-        rows = np.concatenate([as_floats(run, "A") for run in runs])
-        design = self.options.design_for(rows, rows.dtype.name, m)
-        return self._finish(write_design(self.folder, self._new_tag(self.design_digest()), design))
+    @default_floats()
+    def fit(self, runs: list[Any], bias: Any, m: int) -> Record:
+        rows = np.concatenate([as_numbers(run, "A") for run in runs])
+        bias = None if bias is None else _widened(bias)
+        design = self.options.design_for(rows, rows.dtype.name, m, bias=bias)
+        tag = self._new_tag(self.design_digest())
+        return self._finish(write_design(self.folder, tag, design, self.options))
 
+    @default_floats()
     def kept(self, design: Record, first: int, rows: Any, bias: Any) -> Record | None:
         """A finished shard that holds this very block, undamaged."""
         source = as_source(rows)
@@ -144,13 +155,14 @@ class Job:
                     return record
         return None
 
+    @default_floats()
     def write(self, design: Record, first: int, rows: Any, bias: Any) -> Record:
         if record := self.kept(design, first, rows, bias):
             return record
         source = as_source(rows)
         tag = self._new_tag(_shard_digest(design, first, source, bias))
         if bias is not None:
-            bias = as_floats(bias, "bias").astype(np.float64)
+            bias = _widened(bias)
             checks.require_finite(bias, f"bias[{first}:]")
         loaded = loading.load_design(self.folder, design)
         resources = Resources(checks.thread_count(self.workers), self.options.memory, False)
@@ -181,9 +193,14 @@ def _digest(facts: object, arrays: Iterable[Any] = ()) -> str:
     return state.hexdigest()[:DIGEST]
 
 
+def _widened(bias: Any) -> NDArray[Any]:
+    values = as_numbers(bias, "bias")
+    return values.astype(np.result_type(values, np.float64))
+
+
 def _shard_digest(design: Record, first: int, source: Source, bias: Any) -> str:
     facts = (design["tag"], first, source.shape, source.kind)
-    return _digest(facts, [] if bias is None else [as_floats(bias, "bias").astype(np.float64)])
+    return _digest(facts, [] if bias is None else [_widened(bias)])
 
 
 def _holds(stored: NDArray[Any], source: Source, memory: int) -> bool:
@@ -217,23 +234,24 @@ def _declared(block: Any, label: str, block_info: Any = None) -> Any:
 def _blocks(A: da.Array, bias: Any) -> list[Block]:
     heights = A.chunks[0]
     firsts = list(accumulate(map(int, heights[:-1]), initial=0))
-    if isinstance(bias, da.Array) and bias.shape == A.shape[:1]:
+    if isinstance(bias, da.Array):
         biases = bias.rechunk((heights,)).to_delayed()
     else:
-        bias = checks.checked_bias(bias, A.shape[0])
         biases = [None] * len(heights) if bias is None else np.split(bias, firsts[1:])
     blocks = zip(firsts, A.rechunk({1: -1}).to_delayed()[:, 0], biases, strict=True)
     return list(compress(blocks, heights))  # Dask allows empty blocks
 
 
-def _sample(A: da.Array, memory: int) -> list[Any]:
-    """Evenly spaced runs of rows, or all of a small A."""
-    m, n = A.shape
-    height = -(-sample_size(n, memory) // SAMPLE_RUNS)
+def _sample(A: da.Array, bias: Any, options: Options) -> tuple[list[Any], Any]:
+    """Evenly spaced runs of rows, or all of a small A; and their bias, if the design needs it."""
+    m, bias = A.shape[0], None if options.queries is None else bias
+    height = -(-sample_size(options.geometry.n, options.memory) // SAMPLE_RUNS)
     if m > height * SAMPLE_RUNS:
         starts = np.linspace(0, m - height, SAMPLE_RUNS).astype(np.int64).tolist()
-        A = da.concatenate([A[start : start + height] for start in starts])
-    return [rows for _, rows, _ in _blocks(A, None)]
+        runs = [slice(start, start + height) for start in starts]
+        A = da.concatenate([A[run] for run in runs])
+        bias = None if bias is None else np.concatenate([bias[run] for run in runs])
+    return [rows for _, rows, _ in _blocks(A, None)], bias
 
 
 def _earlier_records(folder: Path) -> tuple[list[Record], list[Record]]:
@@ -261,7 +279,7 @@ def _reusable_design(client: Client, job: Job, lazy_job: Any, blocks: list[Block
     order = np.random.default_rng(0).permutation(len(blocks))
     for design in job.finished.get(job.design_digest(), []):
         try:
-            loading.verify_design(job.folder, design, loading.load_design(job.folder, design))
+            verifying.verify_design(job.folder, design, loading.load_design(job.folder, design))
         except StoreError:
             continue
         # The first block or two usually settle it, so they are read in waves that double.

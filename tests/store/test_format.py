@@ -12,18 +12,31 @@ import kerdock
 
 FIXTURES = Path(__file__).parents[1] / "stores"
 DTYPES = ["int4", "int8", "float32", "float64"]
+FORMAT_2 = [f"format-2/{name}" for name in ("changed", "compacted", "complex", "unitary")]
+NAMES = [*DTYPES, "orthonormal", *FORMAT_2]
 
 
 def assert_as_documented(folder):
     store, sketch = Store(folder), kerdock.open(folder)
-    vectors = store.vectors()
+    vectors = np.ascontiguousarray(store.vectors())
     for row in (0, len(vectors) // 3, len(vectors) - 1):
-        np.testing.assert_allclose(sketch.design_vector(row), vectors[row], atol=1e-5)
+        vector = vectors[row].view(complex).conj() if store.design.get("complex") else vectors[row]
+        np.testing.assert_allclose(sketch.design_vector(row), vector, atol=1e-5)
+    x = np.cos(np.arange(sketch.shape[1]))
+    product, hits = (
+        store.product(x),
+        sketch.topk(x, store.m, estimator=kerdock.MedianOfMeans(1, 1, 1)),
+    )
+    assert sorted(hits.indices) == np.flatnonzero(~np.isnan(product)).tolist()
+    np.testing.assert_allclose(hits.values, product[hits.indices], atol=1e-4)
     for shard in store.shards:
-        rows = shard["rows"].astype(np.float64)
+        rows = shard["reals"]
         parts = [(store.table(shard), vectors)]
         if store.design["rank"]:
             parts.append((store.low(shard), store.design["directions"]))
+        if "screen" in shard:
+            mixed, low = store.screen(shard)
+            parts += [(mixed, store.mixed()), *[(low, store.design.get("directions"))] * bool(low)]
         for (decoded, code_size), factors in parts:
             assert (abs(decoded - factors @ rows.T) <= 0.501 * code_size + 1e-5).all()
         if "bits" in shard:
@@ -40,13 +53,22 @@ def assert_as_documented(folder):
         (8, {"bases": "all", "rotate": False}),
         (50, {"bases": 11, "rank": 3}),
         (130, {"bases": 2, "rank": 0}),
+        (64, {"rank": 4}),
+        (101, {"rank": 6}),
     ],
 )
-def test_another_reader_decodes_new_stores(n, options, dtype, tmp_path):
-    A = unit_rows(60, n) * np.linspace(0, 3, 60, dtype=np.float32)[:, None]
+@pytest.mark.parametrize("turn", [1, 0.6 + 0.8j], ids=["real", "complex"])
+def test_another_reader_decodes_new_stores(n, options, dtype, turn, tmp_path, no_waiting):
+    A = unit_rows(60, n) * np.linspace(0, 3, 60, dtype=np.float32)[:, None] * turn
     np.save(tmp_path / "A.npy", A[:41])
     kerdock.build(tmp_path / "A.npy", tmp_path / "store", dtype=dtype, copy=False, **options)
-    kerdock.append(tmp_path / "store", A[41:])
+    kerdock.append(tmp_path / "store", A[41:], bias=np.arange(19) * turn)
+    kerdock.remove(tmp_path / "store", [59, 7, 41])
+    assert_as_documented(tmp_path / "store")
+    kerdock.compact(tmp_path / "store")
+    shards = Store(tmp_path / "store").shards
+    assert [shard["dropped"] for shard in shards] == [1, 2]
+    assert ("screen" in shards[0]) == (dtype.startswith("int") and A[0].nbytes >= 4 * 64)
     assert_as_documented(tmp_path / "store")
 
 
@@ -69,12 +91,12 @@ def test_another_reader_decodes_the_bit_table(m, n, kind, options, dtype, tmp_pa
     assert_as_documented(store)
 
 
-@pytest.mark.parametrize("name", [*DTYPES, "orthonormal"])
+@pytest.mark.parametrize("name", NAMES)
 def test_another_reader_decodes_the_fixtures(name):
     assert_as_documented(FIXTURES / name)
 
 
-@pytest.mark.parametrize("name", [*DTYPES, "orthonormal"])
+@pytest.mark.parametrize("name", NAMES)
 def test_fixtures_open_verify_and_answer(name):
     sketch = kerdock.open(FIXTURES / name)
     with np.load(FIXTURES / f"{name}.npz") as file:
@@ -88,7 +110,7 @@ def test_fixtures_open_verify_and_answer(name):
     estimators = [sampler] if name == "float32" else [sampler, None]
     for x, product in zip(answers["x"], answers["products"], strict=True):
         error = sketch.estimate(x, sampler) - product
-        assert abs(error).max() < (0.2 if name in ("int4", "orthonormal") else 0.05)
+        assert abs(error).max() < (0.2 if sketch.table.dtype == np.uint8 else 0.05)
         for estimator in estimators:
             hits = sketch.apply(x, answers["eps"], estimator=estimator)
             assert hits.indices.tolist() == np.flatnonzero(abs(product) >= answers["eps"]).tolist()
@@ -96,7 +118,18 @@ def test_fixtures_open_verify_and_answer(name):
             assert estimator is None or not hits.stats.dense
 
 
-def test_the_orthonormal_fixture_is_still_peeled():
-    with np.load(FIXTURES / "orthonormal.npz") as file:
-        batch = kerdock.open(FIXTURES / "orthonormal").apply(file["x"], 1e-3)
+def test_the_fixtures_of_format_2_have_all_that_is_new():
+    stores = [Store(FIXTURES / name) for name in FORMAT_2]
+    keys = {key for store in stores for shard in store.shards for key in shard}
+    assert keys >= {"screen", "quads", "imaginary_bias", "ids", "dropped", "bits"}
+    assert any(store.removed for store in stores)
+    assert all(
+        any(store.design[key] for store in stores) for key in ("complex", "first_look", "cosine")
+    )
+
+
+@pytest.mark.parametrize("name", ["orthonormal", "format-2/unitary"])
+def test_the_orthonormal_fixtures_are_still_peeled(name):
+    with np.load(FIXTURES / f"{name}.npz") as file:
+        batch = kerdock.open(FIXTURES / name).apply(file["x"], 1e-3)
     assert all(hits.stats.certified and hits.stats.matrix_rows < 8 for hits in batch)
