@@ -32,6 +32,7 @@ cdef double LOOK_PER_ROW = 12  # a radius, a bound, and the arithmetic between t
 cdef double LOOK_PER_COLUMN = 12, LOOK_AT_LEAST = 8192  # preparing x, and the calls
 cdef double STEP_PER_COLUMN = 12, PADDED_STEP_PER_COLUMN = 30  # a step of the pursuit
 cdef double SHARED_DENSE = 0.2  # a dense product in a batch is bound by arithmetic, not memory
+cdef int LARGE_GROUP = 16, SCOUTS = 6  # queries
 
 # How much is risked, in dense products
 cdef double STAKE = 0.05  # spent before there is any sign that searching will pay
@@ -77,13 +78,21 @@ cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nog
     costs.candidate = screen_row if costs.screens else costs.matrix_row
 
 
-cdef double dense_cost_in_group(const Query* query, int64_t count) noexcept nogil:
+cdef inline bint shares_dense(const Query* query, int count) noexcept nogil:
     """A large group turns to the dense product sooner, but only where that changes no answer.
 
     That is, with the default miss rate or less, at which a search has the same hits.
     """
-    cdef bint same_hits = 0 < query.estimator.miss_rate <= DEFAULT_MISS_RATE
-    return query.index.costs.dense * (SHARED_DENSE if count >= 16 and same_hits else 1)
+    return count >= LARGE_GROUP and 0 < query.estimator.miss_rate <= DEFAULT_MISS_RATE
+
+
+cdef double dense_cost_in_group(const Query* query, int count) noexcept nogil:
+    return query.index.costs.dense * (SHARED_DENSE if shares_dense(query, count) else 1)
+
+
+cdef int scouts(const Query* query, int count) noexcept nogil:
+    """The queries of a group that search first. If they all give up, the others do not try."""
+    return SCOUTS if shares_dense(query, count) else count
 
 
 cdef inline double at_risk(const Query* query, double share) noexcept nogil:

@@ -32,31 +32,47 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     cdef uint64_t mode = default_floats()
     cdef Query* waiting[MOST_QUERIES]
     cdef Query* query
-    cdef int left, q
+    cdef int scouts = plan.scouts(queries[0], count), left, q
     for q in range(count):
         query = queries[q]
         query.status = start(query, &requests[q], &queries[0].own_crew, watch)
-        query.dense_cost = plan.dense_cost_in_group(query, count)
-        query.need = NOTHING
         if query.status == OK:
             query.status = check(query, &requests[q])
-        if query.status == OK and query.collector.cut < INFINITY and not stopped(watch):
-            query.need = begin(query, &requests[q])
-    while not stopped(watch):
-        left = those_that_need(A_LOOK, waiting, queries, count)
-        if not left:
-            break
-        look(waiting, left)
-        for q in range(left):
-            waiting[q].need = NOTHING if stopped(watch) else after_look(waiting[q])
+        query.dense_cost = plan.dense_cost_in_group(query, count)
+    search(queries, requests, scouts)
+    if those_that_need(ALL_ROWS, waiting, queries, scouts) == scouts:
+        for q in range(scouts, count):  # they are likely to be no sparser
+            queries[q].dense_cost = 0
+            queries[q].stats.fell_back = queries[q % scouts].stats.fell_back
+    search(queries + scouts, requests + scouts, count - scouts)
     left = those_that_need(ALL_ROWS, waiting, queries, count)
     if left:
         compute_dense(waiting, left)
     for q in range(count):
-        if queries[q].status == OK and not stopped(watch):
-            queries[q].collector.finish(&queries[q].collector)
-            queries[q].stats.certified |= queries[q].stats.dense and queries[q].index.row_norm > 0
+        query = queries[q]
+        if query.status == OK and not stopped(watch):
+            query.collector.finish(&query.collector)
+            query.stats.certified |= query.stats.dense and query.index.row_norm > 0
     restore_floats(mode)
+
+
+cdef void search(Query** queries, const Request* requests, int count) noexcept nogil:
+    """Until each query is done, or needs the dense product."""
+    cdef Query* waiting[MOST_QUERIES]
+    cdef Query* query
+    cdef int left, q
+    for q in range(count):
+        query = queries[q]
+        query.need = NOTHING
+        if query.status == OK and query.collector.cut < INFINITY and not stopped(query.crew.watch):
+            query.need = begin(query, &requests[q])
+    left = those_that_need(A_LOOK, waiting, queries, count)
+    while left:
+        look(waiting, left)
+        for q in range(left):
+            query = waiting[q]
+            query.need = NOTHING if stopped(query.crew.watch) else after_look(query)
+        left = those_that_need(A_LOOK, waiting, queries, count)
 
 
 cdef Need begin(Query* query, const Request* request) noexcept nogil:

@@ -72,7 +72,9 @@ cdef void lay_out_crew(Crew* crew, const Index* index, Arena* arena) noexcept no
 cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     """Point the query's arrays into `memory`, and return how many bytes they take."""
     cdef const Index* index = query.index
-    cdef Arena arena = Arena(memory, 0)
+    # The queries of a group start at different places in a page, or their vectors would compete
+    # for the same sets of the cache.
+    cdef Arena arena = Arena(memory, <size_t>memory // 4096 % 59 * 64 if memory else 4096)
     cdef size_t blocks = (index.positions // BLOCK + 63) // 64 * 64  # `reach` reads 64 at once
     cdef int p
     for p in range(2):
