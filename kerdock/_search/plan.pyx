@@ -334,7 +334,8 @@ cdef double next_votes(const Query* query, const Round* current, double left) no
     cdef const Costs* costs = &query.index.costs
     cdef double more = min(2 * current.votes, most_votes(query)), rows
     cdef double cost = (more - current.votes) * vote_cost(query)
-    if more == current.votes or current.least_energy * current.votes > AMPLE_VOTES:
+    cdef bint ample = current.least_energy * current.votes > AMPLE_VOTES
+    if ample or more == current.votes or not may_peel(query):
         return 0
     if progressed(left):  # subtract, unless more votes cost less and would show what is missing
         if cost > subtraction_cost(query):
