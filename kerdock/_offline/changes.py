@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inputs import Source, as_source
+from .._inputs import FileMatrix, Source, as_source
 from .._machine import default_floats
 from .._numbers import as_array, checks
 from .._online import Sketch
@@ -21,11 +21,13 @@ from .writer import Resources, ShardWriter, bias_arrays, write_removed
 
 def _as_rows(rows: Any) -> Source:
     """One vector is one row. Another 1-D container may hold a vector in each cell."""
-    if not isinstance(rows, str | os.PathLike) and not hasattr(rows, "shape"):
+    if isinstance(rows, str | os.PathLike | FileMatrix):
+        return as_source(rows, "rows", vector=True)
+    if not hasattr(rows, "shape"):
         rows = as_array(rows, "rows")
     if len(getattr(rows, "shape", ())) == 1 and as_array(rows[:1], "rows").ndim == 1:
         rows = as_array(rows, "rows")[None]
-    return as_source(rows, "rows", vector=True)
+    return as_source(rows, "rows")
 
 
 def append(path: StrPath, rows: Any, *, bias: ArrayLike | None = None) -> Sketch:

@@ -1,7 +1,7 @@
 """The online half: a `Sketch` answers questions with `Hits`.
 
-`questions` checks what is asked, `estimators` says how it is to be answered, and `transforms` has
-the two building blocks that are public.
+`questions` checks what is asked, `estimators` says how it is to be answered, and `batches` divides
+the work. `transforms` has the two building blocks that are public.
 """
 
 from .estimators import MAX_COUNT, Estimator, Greedy, MedianOfMeans

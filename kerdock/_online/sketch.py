@@ -10,6 +10,7 @@ from .._machine import default_floats
 from .._numbers import checks
 from .._search import Engine, QueryError
 from .._store import Contents, Shard, loading, pickling, verifying
+from . import batches
 from .estimators import Estimator, settings_of
 from .hits import Batch, Hits
 from .questions import (
@@ -214,30 +215,14 @@ class Sketch:
     def _ask(self, x: ArrayLike, question: Question, workers: int | None) -> Hits | Batch:
         engine, contents, (m, n) = self._started(), self._contents, self._shape
         queries, threads = checks.checked_queries(x, n), checks.thread_count(workers)
-        asked, rows = (question.eps, question.k, question.by_value), np.atleast_2d(queries)
-        wheres = where_of_each(question, queries)
+        rows, wheres = np.atleast_2d(queries), where_of_each(question, queries)
         if queries.ndim == 2:
             require_answerable(
                 question, contents.design.geometry.rotated, contents.value_type(rows)
             )
-        # Equal blocks, each with a group for every thread. Median of means shares no reads.
-        size = threads * (2 if settings_of(question.estimator)[3] else engine.group_size)
-        count = -(-len(rows) // size)
-        answers: list[Any] = []
         try:
-            for block in range(count):
-                run = slice(block * len(rows) // count, (block + 1) * len(rows) // count)
-                settings = [settings_of(question.estimator) for _ in wheres[run]]
-                if len(rows) >= 2 * threads:
-                    answers += engine.queries(rows[run], *asked, settings, threads, wheres[run])
-                else:
-                    each = zip(rows[run], settings, wheres[run], strict=True)
-                    answers += [
-                        engine.query(x, *asked, how, threads, where) for x, how, where in each
-                    ]
+            answers = batches.answer(engine, rows, question, wheres, threads)
         except QueryError as error:
             raise explain(str(error), contents, queries, question) from None
-        finally:
-            engine.end_batch()
         hits = [Hits(indices, values, stats, m) for indices, values, stats in answers]
         return hits[0] if queries.ndim == 1 else Batch(hits, m, contents.value_type(queries))

@@ -193,13 +193,18 @@ cdef class Engine:
         finally:
             self.idle.append(workspace)
 
-    def queries(self, X, eps, int64_t k, bint by_value, list estimators, int workers, wheres):
-        """`query` for each row of X, with its estimator and `where`: a group for each thread."""
+    def queries(self, X, eps, int64_t k, bint by_value, list estimators, int workers, wheres,
+                int64_t batch_size):
+        """`query` for each row of X, with its estimator and `where`: a group for each thread.
+
+        X is part of a batch of `batch_size`.
+        """
         cdef double threshold
         cdef Request request = self.request_for(eps, k, by_value, &threshold)
         cdef int64_t count = len(X), i
         cdef list workspaces = [self.checkout(estimator, 1) for estimator in estimators]
         cdef Batch batch
+        request.batch_size = batch_size
         batch.count, batch.size = count, min((count - 1) // workers + 1, <int64_t>MOST_QUERIES)
         batch.queries = <Query**>calloc(count, sizeof(Query*))
         batch.requests = <Request*>calloc(count, sizeof(Request))

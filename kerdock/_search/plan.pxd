@@ -7,11 +7,11 @@ cdef enum:
     GIVE_UP = -1  # among the numbers of the looks
 
 cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nogil
-cdef double dense_cost_in_group(const Query* query, int count) noexcept nogil
+cdef double dense_cost_in_batch(const Query* query, int64_t size) noexcept nogil
 cdef int scouts(const Query* query, int count) noexcept nogil
 cdef double step_rows(const Index* index) noexcept nogil
 cdef bint few(const Index* index, int64_t rows) noexcept nogil
-cdef bint worth_searching(const Query* query) noexcept nogil
+cdef bint worth_searching(Query* query) noexcept nogil
 cdef void fix_looks(Query* query) noexcept nogil
 cdef int64_t seed_count(const Query* query) noexcept nogil
 cdef bint worth_a_trial(const Query* query, double candidates) noexcept nogil

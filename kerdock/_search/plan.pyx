@@ -32,7 +32,7 @@ cdef double LOOK_PER_ROW = 12  # a radius, a bound, and the arithmetic between t
 cdef double LOOK_PER_COLUMN = 12, LOOK_AT_LEAST = 8192  # preparing x, and the calls
 cdef double STEP_PER_COLUMN = 12, PADDED_STEP_PER_COLUMN = 30  # a step of the pursuit
 cdef double SHARED_DENSE = 0.2  # a dense product in a batch is bound by arithmetic, not memory
-cdef int LARGE_GROUP = 16, SCOUTS = 6  # queries
+cdef int LARGE_BATCH = 16, SCOUTS = 6  # queries
 
 # How much is risked, in dense products
 cdef double STAKE = 0.05  # spent before there is any sign that searching will pay
@@ -55,7 +55,8 @@ cdef int64_t SEEDS = 48, SEEDS_PER_ENTRY = 3  # rows screened to find the first 
 cdef double VOTES = 8, FEWEST_ENTRIES = 8, MOST_ENTRIES = 24
 cdef double AMPLE_VOTES = 1.5 * VOTES  # for each entry; more would show nothing that matters
 cdef double MOST_VOTES = 0.3  # of the coordinates; the others are too small to have a say
-cdef double ROUND_SHARE = 0.25, PEELING_SHARE = 0.3  # of a dense product
+cdef double ROUND_SHARE = 0.25, PEELING_SHARE = 0.5  # of a dense product
+cdef double SHARED_PEELING = 0.25  # the latter in a batch, where each query reads its rows alone
 cdef double PROGRESS = 0.8  # a round that leaves more of the energy than this is the last
 cdef double DOUBTFUL_SHARE = 0.4  # of the votes' cost, for rows that just failed to stand out
 cdef double MISSING_ENTRIES = 4  # after a good round, no more are thought to hide
@@ -78,21 +79,22 @@ cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nog
     costs.candidate = screen_row if costs.screens else costs.matrix_row
 
 
-cdef inline bint shares_dense(const Query* query, int count) noexcept nogil:
-    """A large group turns to the dense product sooner, but only where that changes no answer.
+cdef double dense_cost_in_batch(const Query* query, int64_t size) noexcept nogil:
+    """A large batch turns to the dense product sooner, but only where that changes no answer.
 
     That is, with the default miss rate or less, at which a search has the same hits.
     """
-    return count >= LARGE_GROUP and 0 < query.estimator.miss_rate <= DEFAULT_MISS_RATE
+    cdef bint shared = size >= LARGE_BATCH and 0 < query.estimator.miss_rate <= DEFAULT_MISS_RATE
+    return query.index.costs.dense * (SHARED_DENSE if shared else 1)
 
 
-cdef double dense_cost_in_group(const Query* query, int count) noexcept nogil:
-    return query.index.costs.dense * (SHARED_DENSE if shares_dense(query, count) else 1)
+cdef inline bint in_batch(const Query* query) noexcept nogil:
+    return query.dense_cost < query.index.costs.dense
 
 
 cdef int scouts(const Query* query, int count) noexcept nogil:
     """The queries of a group that search first. If they all give up, the others do not try."""
-    return SCOUTS if shares_dense(query, count) else count
+    return min(count, SCOUTS) if in_batch(query) else count
 
 
 cdef inline double at_risk(const Query* query, double share) noexcept nogil:
@@ -120,10 +122,14 @@ cdef bint few(const Index* index, int64_t rows) noexcept nogil:
     return rows <= CHUNK and rows * costs.matrix_row < min(costs.look, costs.dense / 2)
 
 
-cdef bint worth_searching(const Query* query) noexcept nogil:
+cdef bint worth_searching(Query* query) noexcept nogil:
     cdef const Index* index = query.index
-    cdef double least = look_cost(query, MIN_ROWS) + query.collector.k * index.costs.matrix_row
-    return index.design.n >= MIN_COLUMNS and 2 * least < cost_of_giving_up(query)
+    cdef double least = look_cost(query, MIN_ROWS)
+    if index.design.n < MIN_COLUMNS or 2 * least >= cost_of_giving_up(query):
+        return False
+    least += query.collector.k * index.costs.matrix_row
+    query.stats.fell_back = 2 * least >= index.costs.dense
+    return 2 * least < cost_of_giving_up(query)
 
 
 # Looks
@@ -299,7 +305,8 @@ cdef double subtraction_cost(const Query* query) noexcept nogil:
 
 cdef bint may_peel(const Query* query) noexcept nogil:
     """With the subtraction that is due. If not, the query had better give up."""
-    return query.stats.spent + subtraction_cost(query) < PEELING_SHARE * query.dense_cost
+    cdef double share = SHARED_PEELING if in_batch(query) else PEELING_SHARE
+    return query.stats.spent + subtraction_cost(query) < share * query.dense_cost
 
 
 cdef bint progressed(double left) noexcept nogil:

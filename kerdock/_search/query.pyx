@@ -32,13 +32,14 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     cdef uint64_t mode = default_floats()
     cdef Query* waiting[MOST_QUERIES]
     cdef Query* query
-    cdef int scouts = plan.scouts(queries[0], count), left, q
+    cdef int scouts, left, q
     for q in range(count):
         query = queries[q]
         query.status = start(query, &requests[q], &queries[0].own_crew, watch)
         if query.status == OK:
             query.status = check(query, &requests[q])
-        query.dense_cost = plan.dense_cost_in_group(query, count)
+        query.dense_cost = plan.dense_cost_in_batch(query, requests[q].batch_size)
+    scouts = plan.scouts(queries[0], count)
     search(queries, requests, scouts)
     if those_that_need(ALL_ROWS, waiting, queries, scouts) == scouts:
         for q in range(scouts, count):  # they are likely to be no sparser
@@ -85,7 +86,7 @@ cdef Need begin(Query* query, const Request* request) noexcept nogil:
     choose(&query.choice, index, &request.where)
     if query.estimator.batches:
         return NOTHING if compute_largest(query) else give_up(query)
-    if not plan.worth_searching(query):
+    if not query.dense_cost or not plan.worth_searching(query):
         return give_up(query)
     if index.row_norm and index.shards[0].bits and not peel(query):
         return give_up(query)
@@ -113,6 +114,9 @@ cdef Need prepare_look(Query* query, int first, int last) noexcept nogil:
                    looks.rows[number], plan.step_rows(query.index))
     looks.current = last
     weigh(query, LATER_LOOKS / (looks.count - 1) if last else FIRST_LOOK)
+    for p in range(query.target.count):
+        if not query.scan.terms[p].margin < INFINITY:  # a NaN would rule every row out
+            return give_up(query)
     return A_LOOK
 
 

@@ -157,7 +157,7 @@ cdef struct Crew:
 cdef struct Stats:
     int64_t table_rows, matrix_rows
     bint dense, certified
-    bint fell_back  # it is dense because the estimate ruled out too little
+    bint fell_back  # it is dense because too many entries are wanted, or cannot be ruled out
     double spent
 
 # What a query needs next.

@@ -115,6 +115,7 @@ cdef struct Request:
     int64_t k
     bint by_value
     Where where
+    int64_t batch_size  # of the whole batch, however threads divide it
 
 
 cdef inline double dot_rounding(int64_t n, bint wide) noexcept nogil:
