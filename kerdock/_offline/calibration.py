@@ -16,6 +16,7 @@ from .._store import Design
 
 K = 10  # the question that is planned for; the best plan changes slowly with it
 QUERIES, ROWS, RUN = 48, 2**14, 32  # the most that are multiplied, and the rows read in one place
+LEAST_ROWS = 512
 BINS = 200
 MOST_COSINE = 0.7  # a plan for more would do too badly on a query that has less
 
@@ -31,8 +32,10 @@ class Trial:
         m: int,
         queries: NDArray[Any],
         directions: NDArray[Any],
+        memory: int,
     ) -> None:
-        starts = np.linspace(0, len(rows) - RUN, min(len(rows), ROWS) // RUN).astype(int)
+        fitting = max(LEAST_ROWS, memory // (32 * (QUERIES + len(directions))))
+        starts = np.linspace(0, len(rows) - RUN, min(len(rows), ROWS, fitting) // RUN).astype(int)
         queries = queries[:: -(-len(queries) // QUERIES)].astype(np.float32)
         vectors = np.vstack([directions, queries]).T
         products, squares = [], []
@@ -82,12 +85,13 @@ def cheapest(
     bias: NDArray[Any] | None,
     m: int,
     queries: NDArray[Any] | None,
+    memory: int,
 ) -> Design:
     """Of designs whose directions begin alike; the first, if there is nothing to learn from."""
-    if queries is None or not len(queries) or len(rows) < 16 * RUN:
+    if queries is None or not len(queries) or len(rows) < LEAST_ROWS:
         return designs[0]
     widest = max(designs, key=lambda design: design.geometry.rank)
     directions = widest.arrays.get("directions", np.zeros((0, queries.shape[1]), np.float32))
     with np.errstate(all="ignore"):
-        trial = Trial(rows, kind, bias, m, queries, directions)
+        trial = Trial(rows, kind, bias, m, queries, directions, memory)
         return min(map(trial.plan, designs), key=lambda plan: plan[0])[1]

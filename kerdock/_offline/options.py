@@ -47,7 +47,7 @@ class Options:
         designs = [self._drawn(low_rank, m, orthonormal) for low_rank in choices]
         if self.learnt and self.learnt.geometry.rank == designs[0].geometry.rank:
             return replace(designs[0], first_look=self.learnt.first_look, cosine=self.learnt.cosine)
-        return calibration.cheapest(designs, rows, kind, bias, m, self.queries)
+        return calibration.cheapest(designs, rows, kind, bias, m, self.queries, self.memory)
 
     def _drawn(self, low_rank: dict[str, NDArray[Any]], m: int, orthonormal: bool) -> Design:
         geometry = replace(self.geometry, rank=len(low_rank.get("directions", ())))

@@ -93,7 +93,7 @@ cdef inline bint in_batch(const Query* query) noexcept nogil:
 
 
 cdef int scouts(const Query* query, int count) noexcept nogil:
-    """The queries of a group that search first. If they all give up, the others do not try."""
+    """The queries of a group that search first. If most give up, the others do not try."""
     return min(count, SCOUTS) if in_batch(query) else count
 
 

@@ -41,7 +41,7 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
         query.dense_cost = plan.dense_cost_in_batch(query, requests[q].batch_size)
     scouts = plan.scouts(queries[0], count)
     search(queries, requests, scouts)
-    if those_that_need(ALL_ROWS, waiting, queries, scouts) == scouts:
+    if 2 * those_that_need(ALL_ROWS, waiting, queries, scouts) > scouts:
         for q in range(scouts, count):  # they are likely to be no sparser
             queries[q].dense_cost = 0
             queries[q].stats.fell_back = queries[q % scouts].stats.fell_back
