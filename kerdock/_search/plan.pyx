@@ -76,7 +76,8 @@ cdef void set_costs(Index* index, int64_t stored, double row_bytes) noexcept nog
     if costs.dense > ON_DISK:
         screen_row = max(size, PAGE) + SEEK
     costs.screens = costs.screens and screen_row < LIKELY_GAIN * costs.matrix_row
-    costs.candidate = screen_row if costs.screens else costs.matrix_row
+    # In a store that large, most candidates mean a page fault, however few bytes they need.
+    costs.candidate = screen_row if costs.screens and costs.dense <= ON_DISK else costs.matrix_row
 
 
 cdef double dense_cost_in_batch(const Query* query, int64_t size) noexcept nogil:
