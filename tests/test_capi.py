@@ -235,6 +235,18 @@ def test_masks_and_lists_of_rows_hold_until_they_are_replaced(any_sketch, estima
                 assert ask(scratch, x, 5) == as_answer(any_sketch.topk(x, 5, **options))
 
 
+@pytest.mark.parametrize("compacted", [False, True])
+def test_removed_rows_are_never_given(compacted, tmp_path):
+    kerdock.build(A, tmp_path / "store")
+    sketch = kerdock.remove(tmp_path / "store", [5, M - 1])
+    sketch = kerdock.compact(tmp_path / "store") if compacted else sketch
+    with scratch_for(sketch) as scratch:
+        assert ask(scratch, X[0], 0.6)[2] == [6]
+        rows = np.array([5, 6, M - 1])
+        assert api.use_rows(scratch, rows, len(rows)) == "OK"
+        assert ask(scratch, X[0], 3)[2] == [6]
+
+
 def test_each_query_reads_the_rows_anew_and_a_refused_choice_changes_nothing(scratch):
     rows = np.array([5, 6])
     assert api.use_rows(scratch, rows, 2) == "OK"
