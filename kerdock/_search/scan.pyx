@@ -4,7 +4,7 @@ Tiles are fixed with the index, and each is summed by one thread. That is why `w
 changes a result. In a group, all queries read a tile while it is in the cache.
 """
 
-from libc.math cimport ceil, fabs, rint, sqrt
+from libc.math cimport INFINITY, ceil, fabs, rint, sqrt
 from libc.stdint cimport int8_t, int16_t, int64_t
 from libc.string cimport memset
 
@@ -57,6 +57,8 @@ cdef double round_to_quads(Quad* quads, float* unit, const float* weights,
         total += fabs(weights[j])
     unit[0] = max(total / (32000.0 * MAX_WEIGHT), 1e-37)  # so that scales fit 16 bits
     memset(quads, 0, (rank + 3) // 4 * sizeof(Quad))
+    if not total < INFINITY:  # only a forged store has such weights
+        return INFINITY
     for j in range(rank):
         quad = &quads[j // 4]
         scale = max(fabs(weights[j]), fabs(weights[min(j ^ 1, rank - 1)]))
