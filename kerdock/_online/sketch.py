@@ -1,13 +1,14 @@
 """The online half: a sketch answers queries."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._machine import default_floats
-from .._numbers import checks
+from .._numbers import as_array, checks, kind_of
 from .._search import Engine, QueryError
 from .._store import Contents, Shard, loading, pickling, verifying
 from . import batches
@@ -152,6 +153,17 @@ class Sketch:
 
     def _describe(self) -> dict[str, Any]:
         return self._contents.describe()
+
+    def _with_rows(self, A: Any) -> "Sketch":
+        """The same sketch, but reading the caller's own copy of its rows if that has their form."""
+        contents, array = self._contents, as_array(A, "A")
+        shard, *others = contents.shards
+        alike = (array.shape, kind_of(array.dtype, "A")) == (shard.rows.shape, shard.kind)
+        if others or not (alike and array.flags.c_contiguous):
+            return self
+        rows = {"rows": array.view(shard.rows.dtype)}
+        shard = replace(shard, arrays=shard.arrays | rows, scattered=shard.scattered | rows)
+        return Sketch(replace(contents, shards=(shard,)))
 
     def _started(self) -> Engine:
         """The first query reads the design, which opening a store does not."""

@@ -72,6 +72,7 @@ class Head:
                 workers=torch.get_num_threads(),
                 overwrite=True,
             )
+        self._sketch = self._sketch._with_rows(weight)  # so a store's own rows stay on the disk
         self._sketch._warned = True  # its advice on dense fallbacks is not for our caller
 
     def _late_bias(self) -> Any:

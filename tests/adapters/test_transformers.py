@@ -301,6 +301,18 @@ def test_a_path_is_built_once_for_each_set_of_weights(tmp_path, change, dtype):
     assert built != rebuilt == run()
 
 
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_a_stored_sketch_reads_the_models_own_weights(tmp_path, dtype):
+    model = tiny("biased").to(getattr(torch, dtype))
+    expected = generate(model)
+    for _ in "built", "reopened":
+        with accelerate(model, tmp_path) as handle:
+            [shard] = handle._head._sketch._shards
+            places = {shard.rows.ctypes.data, shard.scattered["rows"].ctypes.data}
+            assert places == {model.get_output_embeddings().weight.data_ptr()}
+            assert torch.equal(generate(model), expected) and handle.sketch_steps == 12
+
+
 def test_a_path_that_holds_something_else_is_kept(tmp_path):
     kerdock.build(np.eye(4), tmp_path / "store").close()
     with pytest.raises(ValueError, match="give another path"):
