@@ -105,14 +105,25 @@ def row_indices(indices: Any, m: int, name: str) -> NDArray[np.int64]:
     return np.require(values.reshape(-1), np.dtype(np.int64), ("C", "A")).view(np.int64)
 
 
+def like_a_mask(rows: NDArray[np.int64], m: int) -> bool:
+    """m zeros and ones are hardly meant as indices."""
+    return bool(len(rows) == m > 2 and rows.max() <= 1)
+
+
+def wide_bias(bias: Any) -> NDArray[Any]:
+    """A copy as float64, or complex128."""
+    values = as_numbers(bias, "bias")
+    return values.astype(np.result_type(values, np.float64))
+
+
 def checked_bias(bias: Any, m: int) -> NDArray[Any] | None:
     if bias is None:
         return None
-    values = as_numbers(bias, "bias")
+    values = wide_bias(bias)
     if values.shape != (m,):
         raise ValueError(f"bias must have one entry for each of {m} rows, not shape {values.shape}")
     require_finite(values, "bias")
-    return values.astype(np.result_type(values, np.float64))
+    return values
 
 
 def checked_eps(eps: Any, m: int) -> float | NDArray[np.float64]:

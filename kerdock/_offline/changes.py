@@ -79,7 +79,7 @@ def remove(path: StrPath, indices: ArrayLike) -> Sketch:
         old, manifest = transaction.open()
         listed: Any = sorted(indices) if isinstance(indices, set | frozenset) else indices
         asked = checks.row_indices(listed, old.shape[0], "indices")
-        if len(asked) == old.shape[0] > 2 and asked.max() <= 1:
+        if checks.like_a_mask(asked, old.shape[0]):
             raise ValueError(
                 f"the indices are {len(asked)} zeros and ones, like a mask; list the rows "
                 "themselves, as np.flatnonzero(mask) does"

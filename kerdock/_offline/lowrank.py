@@ -43,6 +43,15 @@ def _sample(rows: Matrix, kind: str, count: int, rng: np.random.Generator) -> tu
     return sample, peaks
 
 
+def _sample_rows(
+    rows: Matrix, kind: str, count: int, rng: np.random.Generator
+) -> tuple[Matrix, float]:
+    """`_sample`, with all of them in one unit, and that unit."""
+    sample, peaks = _sample(rows, kind, count, rng)
+    sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
+    return sample, peaks.max()
+
+
 def _norms(rows: Matrix) -> Matrix:
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)))
 
@@ -144,8 +153,7 @@ def _stand_in_queries(
         return None
     covariance = np.zeros((n, n), np.float32)
     for _ in range(-(-count // len(sample))):
-        block, peaks = _sample(rows, kind, len(sample), rng)
-        block *= (peaks / peaks.max()).astype(np.float32)[:, None]
+        block = _sample_rows(rows, kind, len(sample), rng)[0]
         block -= block.mean(axis=0)
         covariance += block.T @ block
     covariance[np.diag_indices(n)] += 1e-4 * np.trace(covariance) / n + 1e-30
@@ -172,8 +180,7 @@ def find_directions(
     # With barely more rows than directions, the sample would have nothing left to measure.
     rng, least = streams.generator(seed, "directions"), max(16, 4 * (rank or 0))
     count = sample_size(geometry.n, memory)
-    sample, peaks = _sample(rows, kind, max(least, count // 2), rng)
-    sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
+    sample, unit = _sample_rows(rows, kind, max(least, count // 2), rng)
     samples = [sample]
     if not has_queries:
         queries = _stand_in_queries(rows, kind, m, sample, memory, rng)
@@ -191,7 +198,7 @@ def find_directions(
         chosen = fit.improve(ranks[0])
     directions = np.ascontiguousarray(np.linalg.qr(fit.space @ chosen)[0].T, np.float32)
     return [
-        {"directions": first, "low_scale": _low_scale(samples[0], first, peaks.max())}
+        {"directions": first, "low_scale": _low_scale(samples[0], first, unit)}
         for first in (directions[:count] for count in ranks)
     ]
 
@@ -202,6 +209,5 @@ def keep_directions(
     """The low-rank arrays with another design's directions, scaled for these rows."""
     directions, rng = np.array(design.arrays["directions"]), streams.generator(seed, "directions")
     count = max(16, 4 * len(directions), sample_size(design.geometry.n, memory) // 2)
-    sample, peaks = _sample(rows, kind, count, rng)
-    sample *= (peaks / peaks.max()).astype(np.float32)[:, None]
-    return {"directions": directions, "low_scale": _low_scale(sample, directions, peaks.max())}
+    sample, unit = _sample_rows(rows, kind, count, rng)
+    return {"directions": directions, "low_scale": _low_scale(sample, directions, unit)}

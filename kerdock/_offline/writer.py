@@ -19,6 +19,7 @@ from .._inputs import Source
 from .._machine import default_floats
 from .._numbers import KINDS, checks, floats_of
 from .._store import (
+    BIAS_ROLES,
     Design,
     Geometry,
     Origin,
@@ -98,7 +99,8 @@ def bias_arrays(bias: NDArray[Any] | None) -> dict[str, NDArray[np.float64]]:
     """By their roles in a shard."""
     if bias is None:
         return {}
-    return {"bias": bias.real} | ({"imaginary_bias": bias.imag} if bias.dtype.kind == "c" else {})
+    parts = (bias.real, bias.imag) if bias.dtype.kind == "c" else (bias,)
+    return dict(zip(BIAS_ROLES, parts, strict=False))
 
 
 class ShardWriter:

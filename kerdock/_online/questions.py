@@ -39,7 +39,7 @@ def checked_where(where: Any, m: int) -> NDArray[Any] | None:
             )
         return np.ascontiguousarray(values)
     rows = checks.row_indices(values, m, "where")
-    if len(rows) == m > 2 and rows.max() <= 1:
+    if checks.like_a_mask(rows, m):
         raise ValueError(
             f"where has {m} zeros and ones. As integers they would be taken for row indices; "
             "for a mask, pass where.astype(bool)"

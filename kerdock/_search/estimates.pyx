@@ -60,7 +60,7 @@ cdef void take_picks(Query* query, const Part* part, Pursuit* pursuit, float* ou
 cdef void estimate_all(Query* query) noexcept nogil:
     """Of the target's products, into `scan.estimates`."""
     cdef int p
-    for p in range(query.target.count):
+    for p in range(query.x.parts):
         (take_median if query.estimator.batches else take_picks)(
             query, &query.target.parts[p], &query.pursuits[p], query.scan.estimates[p]
         )
@@ -70,7 +70,7 @@ cdef void estimate_all(Query* query) noexcept nogil:
 cdef void write_estimates(const Query* query, double* out) noexcept nogil:
     cdef const Shard* shard
     cdef int64_t s, position
-    cdef int parts = query.target.count, p
+    cdef int parts = query.x.parts, p
     cdef double unit = query.index.unit if query.index.max_norm else 0  # no radius is quite zero
     for s in range(query.index.shard_count):
         shard = &query.index.shards[s]
@@ -87,7 +87,7 @@ cdef float* rank_keys(Query* query) noexcept nogil:
     cdef const double* eps = query.collector.eps
     cdef float* keys = query.scan.estimates[0]
     cdef const float* imaginary = query.scan.estimates[1]
-    cdef bint two_parts = query.target.count == 2, by_value = query.collector.by_value
+    cdef bint two_parts = query.x.parts == 2, by_value = query.collector.by_value
     cdef double scale = per_unit(query), key
     cdef int64_t s, position
     cdef Shard shard
@@ -131,7 +131,7 @@ cdef bint compute_largest(Query* query) noexcept nogil:
     aim_at_x(&query.target, index, &query.x, TABLE)
     # Sampling for minutes would serve nobody.
     if (count >= query.choice.allowed_count or work > max(1e10, index.costs.dense)
-            or not in_range(&query.target, index)):
+            or not in_range(&query.target, index, query.x.parts)):
         return False
     estimate_all(query)
     compute_entries(query, query.sampling.shortlist, shortlist(query, <int64_t>count))

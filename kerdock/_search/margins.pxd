@@ -27,7 +27,7 @@ cdef inline double sigmas(const Query* query, double share) noexcept nogil:
     A peeled target has come to depend on the rotation through the rows that were found, so the
     rate is also divided among those.
     """
-    share /= query.target.count * (1 + query.target.peeled)
+    share /= query.x.parts * (1 + query.target.peeled)
     return deviations(log(query.estimator.miss_rate) + log(share))
 
 

@@ -146,7 +146,7 @@ cdef void subtract(Query* query) noexcept nogil:
         fold_parts(peeling.remainder[0], peeling.remainder[1], n)
     query.stats.spent += plan.subtraction_cost(query)
     query.target.peeled = peeling.known_count
-    aim_at_remainder(&query.target, index, peeling.remainder, query.x.norm, BIT_TABLE)
+    aim_at_remainder(&query.target, index, peeling.remainder, &query.x, BIT_TABLE)
     cdef double found = sqrt(peeling.found_energy)
     cdef double rounding = 1e-15 * (1 + peeling.known_count) * (1 + found) * query.x.parts
     query.target.leak = index.row_norm * query.x.norm * (index.defect * found + rounding)
@@ -254,7 +254,7 @@ cdef bint peel(Query* query) noexcept nogil:
     cdef bint pays = True
     peeling.counted, peeling.found_energy = 0, 0
     aim_at_x(&query.target, query.index, &query.x, BIT_TABLE)
-    while pays and query.x.norm and in_range(&query.target, query.index):
+    while pays and query.x.norm and in_range(&query.target, query.index, query.x.parts):
         pays = peel_round(query)
         if not query.stats.certified and not plan.may_peel(query):
             return False
@@ -263,5 +263,5 @@ cdef bint peel(Query* query) noexcept nogil:
         if query.stats.certified:
             return True
     if query.target.peeled:
-        aim_at_remainder(&query.target, query.index, peeling.remainder, query.x.norm, TABLE)
+        aim_at_remainder(&query.target, query.index, peeling.remainder, &query.x, TABLE)
     return True

@@ -94,9 +94,9 @@ cdef Need begin(Query* query, const Request* request) noexcept nogil:
         return NOTHING
     if not query.target.peeled:
         aim_at_x(&query.target, index, &query.x, TABLE)
-    if not in_range(&query.target, index):
+    if not in_range(&query.target, index, query.x.parts):
         return give_up(query)
-    for p in range(query.target.count):
+    for p in range(query.x.parts):
         start_pursuit(&query.pursuits[p])
     plan.fix_looks(query)
     return prepare_look(query, 0, 0)
@@ -106,15 +106,15 @@ cdef Need prepare_look(Query* query, int first, int last) noexcept nogil:
     """The pursuit goes through skipped looks too, or its picks would depend on the table."""
     cdef Looks* looks = &query.looks
     cdef int number, p
-    for p in range(query.target.count if first == 1 and looks.keep_first else 0):
+    for p in range(query.x.parts if first == 1 and looks.keep_first else 0):
         query.pursuits[p].summed = query.pursuits[p].picked
     for number in range(first, last + 1):
-        for p in range(query.target.count):
+        for p in range(query.x.parts):
             pursue(&query.pursuits[p], query.index.design, &query.target.parts[p],
                    looks.rows[number], plan.step_rows(query.index))
     looks.current = last
     weigh(query, LATER_LOOKS / (looks.count - 1) if last else FIRST_LOOK)
-    for p in range(query.target.count):
+    for p in range(query.x.parts):
         if not query.scan.terms[p].margin < INFINITY:  # a NaN would rule every row out
             return give_up(query)
     return A_LOOK

@@ -102,7 +102,7 @@ cdef void weigh(Query* query, double share) noexcept nogil:
     cdef Margin margin
     cdef double low_variance, low_error, variance = 0
     cdef int p
-    for p in range(query.target.count):
+    for p in range(query.x.parts):
         pursuit, terms = &query.pursuits[p], &scan.terms[p]
         picks = picks_from(pursuit, 0)
         low_variance, low_error = weigh_directions(query, p)
@@ -203,10 +203,10 @@ cdef void bound_tile(const Tile* tile, const Query* query, Lane* lane,
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block)
     cdef Terms terms[2]
     cdef int p
-    for p in range(query.target.count):
+    for p in range(query.x.parts):
         terms[p] = terms_in(tile, query, p, lane)
         terms[p].sum = sums_in(tile, query, p, lane)
-    loops.bound(&bounds, terms, query.target.count, not query.collector.by_value,
+    loops.bound(&bounds, terms, query.x.parts, not query.collector.by_value,
                 thresholds_in(tile, query.collector.eps, lane), 0, tile.width, ahead)
 
 
@@ -239,10 +239,12 @@ cdef double fetch(Query* query, Table table, const Picks* picks) noexcept nogil:
     return cost
 
 
-cdef void each_tile(const Query* query, Task task, void* context, double cost) noexcept nogil:
-    cdef int64_t tiles = query.index.tile_count
-    parallel(task, context, tiles, threads_for(query.crew, cost) if tiles > 1 else 1,
-             query.crew.watch)
+cdef int tile_threads(const Query* query, double cost) noexcept nogil:
+    return threads_for(query.crew, cost) if query.index.tile_count > 1 else 1
+
+
+cdef void each_tile(const Query* query, Task task, void* context, int threads) noexcept nogil:
+    parallel(task, context, query.index.tile_count, threads, query.crew.watch)
 
 
 cdef void look_task(void* context, int64_t task, int worker) noexcept nogil:
@@ -268,11 +270,11 @@ cdef void look(Query** queries, int count) noexcept nogil:
     cdef Picks picks
     cdef int q, p
     for q in range(count):
-        for p in range(queries[q].target.count):
+        for p in range(queries[q].x.parts):
             picks = picks_from(&queries[q].pursuits[p], queries[q].pursuits[p].summed)
             cost += fetch(queries[q], CODES, &picks) + queries[q].index.costs.look
-    group.threads = threads_for(queries[0].crew, cost) if queries[0].index.tile_count > 1 else 1
-    each_tile(queries[0], look_task, &group, cost)
+    group.threads = tile_threads(queries[0], cost)
+    each_tile(queries[0], look_task, &group, group.threads)
 
 
 cdef void add_codes_task(void* context, int64_t task, int worker) noexcept nogil:
@@ -302,7 +304,7 @@ cdef void add_picks(Query* query, Table table, const Picks* picks, double factor
     if table == CODES:
         job.shift = code_shift(query.index.design, picks)
     each_tile(query, add_codes_task if table == CODES else add_bits_task, &job,
-              fetch(query, table, picks))
+              tile_threads(query, fetch(query, table, picks)))
 
 
 cdef void estimate_task(void* context, int64_t task, int worker) noexcept nogil:
@@ -311,7 +313,7 @@ cdef void estimate_task(void* context, int64_t task, int worker) noexcept nogil:
     cdef float* run
     cdef Terms terms
     cdef int p
-    for p in range(query.target.count):
+    for p in range(query.x.parts):
         terms = terms_in(tile, query, p, &query.crew.lanes[worker])
         terms.sum = run = query.scan.estimates[p] + tile.shard.start + tile.offset
         loops.estimate(run, &terms, 0, tile.width)
@@ -320,7 +322,7 @@ cdef void estimate_task(void* context, int64_t task, int worker) noexcept nogil:
 cdef void turn_into_estimates(Query* query) noexcept nogil:
     """`scan.estimates` go from the table's part in radii to whole products, in bounds' units."""
     cdef int p
-    for p in range(query.target.count):
+    for p in range(query.x.parts):
         weigh_directions(query, p)
         query.scan.terms[p].gain = 1
-    each_tile(query, estimate_task, query, query.index.costs.look)
+    each_tile(query, estimate_task, query, tile_threads(query, query.index.costs.look))

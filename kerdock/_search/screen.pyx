@@ -68,7 +68,7 @@ cdef void screen_task(void* context, int64_t task, int worker) noexcept nogil:
     cdef int64_t first = task * TASK_ROWS, position, row, i
     cdef int64_t count = min(<int64_t>TASK_ROWS, (<Job*>context).count - first)
     cdef const char** rows = query.crew.rows + first
-    cdef int parts = query.target.count, p
+    cdef int parts = query.x.parts, p
     cdef double per_unit = query.scan.terms[0].per_unit
     cdef int32_t codes[2][TASK_ROWS]
     cdef float low[2][TASK_ROWS]
@@ -108,7 +108,7 @@ cdef void screen(Query* query, int64_t count) noexcept nogil:
     cdef int64_t size = index.design.screen_bytes, row, i
     cdef const Shard* shard
     cdef int p
-    for p in range(0 if query.screen.ready else query.target.count):
+    for p in range(0 if query.screen.ready else query.x.parts):
         query.screen.low_margin[p] = rounding_margin(query)
         weigh_part(&query.screen, index.design, &query.target.parts[p], p,
                    sigmas(query, THE_SCREEN))

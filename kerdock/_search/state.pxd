@@ -37,7 +37,6 @@ cdef struct Part:
 
 # What is being estimated: x, or what peeling has left of it. Its parts are in units of `norm`.
 cdef struct Target:
-    int count
     Part parts[2]
     double norm
     int64_t peeled  # rows that have been taken out of x

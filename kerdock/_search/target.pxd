@@ -8,6 +8,6 @@ cdef enum Reader:
 
 cdef Status load_x(Operand* x, const Index* index, const Request* request) noexcept nogil
 cdef void aim_at_x(Target* target, const Index* index, Operand* x, Reader reader) noexcept nogil
-cdef void aim_at_remainder(Target* target, const Index* index, double** remainder, double x_norm,
+cdef void aim_at_remainder(Target* target, const Index* index, double** remainder, const Operand* x,
                            Reader reader) noexcept nogil
-cdef bint in_range(const Target* target, const Index* index) noexcept nogil
+cdef bint in_range(const Target* target, const Index* index, int parts) noexcept nogil

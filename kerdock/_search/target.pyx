@@ -99,12 +99,12 @@ cdef double aim_part(Part* part, const Design* design, Kind kind, const void* ve
     return scale * length
 
 
-cdef void join(Target* target, const Design* design, const double* lengths,
+cdef void join(Target* target, const Design* design, const double* lengths, int parts,
                double unit) noexcept nogil:
     """Give the parts one unit: the length of the vector, real or complex, that they stand for."""
     cdef double whole = lengths[0]
     cdef int64_t p, j
-    if target.count == 2:
+    if parts == 2:
         whole = fmax(whole, lengths[1]) if design.is_complex else hypot(whole, lengths[1])
         for p in range(2 if whole else 0):
             target.parts[p].norm *= lengths[p] / whole
@@ -120,30 +120,29 @@ cdef void aim_at_x(Target* target, const Index* index, Operand* x, Reader reader
     cdef int p
     if x.parts == 2 and not index.design.is_complex:  # then the peak vouches for only one part
         modest = False
-    target.count = x.parts
     for p in range(x.parts):
         if index.wide_dots:
             lengths[p] = aim_part(&target.parts[p], index.design, FLOAT64, x.f64[p], False, reader)
         else:
             lengths[p] = aim_part(&target.parts[p], index.design, FLOAT32, x.f32[p], modest, reader)
-    join(target, index.design, lengths, x.scale)
+    join(target, index.design, lengths, x.parts, x.scale)
     x.norm = target.norm
     target.norm = target.norm or 1  # any unit will do for a vector of zeros
 
 
-cdef void aim_at_remainder(Target* target, const Index* index, double** remainder, double x_norm,
+cdef void aim_at_remainder(Target* target, const Index* index, double** remainder, const Operand* x,
                            Reader reader) noexcept nogil:
-    """`remainder` is in units of `x_norm`."""
+    """`remainder` is in units of x's norm."""
     cdef double lengths[2]
     cdef int p
-    for p in range(target.count):
+    for p in range(x.parts):
         lengths[p] = aim_part(&target.parts[p], index.design, FLOAT64, remainder[p], False, reader)
-    join(target, index.design, lengths, x_norm)
-    target.norm = target.norm or 1e-20 * x_norm
+    join(target, index.design, lengths, x.parts, x.norm)
+    target.norm = target.norm or 1e-20 * x.norm
 
 
-cdef bint in_range(const Target* target, const Index* index) noexcept nogil:
+cdef bint in_range(const Target* target, const Index* index, int parts) noexcept nogil:
     """Can bounds be float32, in units of the largest radius times the target's norm?"""
     cdef double unit = index.unit * target.norm
     return (1e-305 < min(unit, target.norm) and max(unit, target.norm) < 1e305
-            and max(index.peak_bias, grain(index)) < (1e30 if target.count == 1 else 1e18) * unit)
+            and max(index.peak_bias, grain(index)) < (1e30 if parts == 1 else 1e18) * unit)

@@ -67,9 +67,7 @@ class Shard:
     kind: str
     arrays: dict[str, NDArray[Any]]  # by their names in `Geometry.possible_layout`
     summary: Summary
-    scattered: dict[
-        str, NDArray[Any]
-    ]  # on disk: the arrays read here and there, without read-ahead
+    scattered: dict[str, NDArray[Any]]  # on disk: those read here and there, without read-ahead
     origin: Origin | None = None
     dropped: int = 0  # the indices that have no stored row
 
@@ -119,10 +117,8 @@ class Contents:
 
     def holds(self, indices: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Which of these ascending indices have not been removed."""
-        found, first = (
-            np.isin(indices, () if self.removed is None else self.removed, invert=True),
-            0,
-        )
+        found = np.isin(indices, () if self.removed is None else self.removed, invert=True)
+        first = 0
         for shard in self.shards:
             if shard.dropped:
                 among = slice(*np.searchsorted(indices, [first, first + shard.span]))

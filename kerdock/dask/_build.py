@@ -138,7 +138,7 @@ class Job:
     @default_floats()
     def fit(self, runs: list[Any], bias: Any, m: int) -> Record:
         rows = np.concatenate([as_numbers(run, "A") for run in runs])
-        bias = None if bias is None else _widened(bias)
+        bias = None if bias is None else checks.wide_bias(bias)
         design = self.options.design_for(rows, rows.dtype.name, m, bias=bias)
         tag = self._new_tag(self.design_digest())
         return self._finish(write_design(self.folder, tag, design, self.options))
@@ -162,7 +162,7 @@ class Job:
         source = as_source(rows)
         tag = self._new_tag(_shard_digest(design, first, source, bias))
         if bias is not None:
-            bias = _widened(bias)
+            bias = checks.wide_bias(bias)
             checks.require_finite(bias, f"bias[{first}:]")
         loaded = loading.load_design(self.folder, design)
         resources = Resources(checks.thread_count(self.workers), self.options.memory, False)
@@ -193,14 +193,9 @@ def _digest(facts: object, arrays: Iterable[Any] = ()) -> str:
     return state.hexdigest()[:DIGEST]
 
 
-def _widened(bias: Any) -> NDArray[Any]:
-    values = as_numbers(bias, "bias")
-    return values.astype(np.result_type(values, np.float64))
-
-
 def _shard_digest(design: Record, first: int, source: Source, bias: Any) -> str:
     facts = (design["tag"], first, source.shape, source.kind)
-    return _digest(facts, [] if bias is None else [_widened(bias)])
+    return _digest(facts, [] if bias is None else [checks.wide_bias(bias)])
 
 
 def _holds(stored: NDArray[Any], source: Source, memory: int) -> bool:
