@@ -12,7 +12,7 @@ from kerdock._search.types cimport Estimator, Index, Status
 
 cdef enum:
     LOOKS = 8  # the most that a query takes
-    MOST_WORKERS = 256
+    MOST_WORKERS = 256  # on one query; a crew has no more lanes
     MOST_QUERIES = 96  # in a group that shares its reads
     PRODUCTS = 32768  # that are held at once
 
@@ -192,6 +192,6 @@ cdef inline int threads_for(Crew* crew, double bytes_read) noexcept nogil:
     """A thread is worth waking for 384 KiB, and once it is awake, for a sixteenth of that."""
     cdef double worth = bytes_read / (384 * 1024)
     worth = max(1.0, worth, min(16 * worth, crew.awake))
-    cdef int threads = <int>min(<double>crew.workers, worth)
+    cdef int threads = <int>min(<double>crew.workers, <double>MOST_WORKERS, worth)
     crew.awake = max(crew.awake, threads)
     return threads
