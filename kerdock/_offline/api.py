@@ -14,6 +14,7 @@ from .._machine import default_floats
 from .._numbers import KINDS, checks
 from .._online import Sketch
 from .._store import Contents, Design, Transaction, loading
+from .fitting import design_for
 from .options import checked_options
 from .room import require_room
 from .writer import Resources, ShardWriter, bias_arrays, write_design
@@ -110,7 +111,7 @@ def build(
         room(options.geometry, folder=folder, copy=copy)
         rows = writer.place_rows(options.geometry, copy)
         orthonormal = writer.test_orthonormal(options)
-        design = options.design_for(rows, source.kind, m, orthonormal, offsets)
+        design = design_for(options, rows, source.kind, m, orthonormal, offsets)
         # Only now are all the arrays known. Rows on disk have already left the free space.
         unpaid = copy and folder is None
         room(design.geometry, folder=folder, copy=unpaid, bits=orthonormal, settled=True)

@@ -5,7 +5,7 @@ never reads the table, so what it learns does not depend on the rotation, as the
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._numbers import floats_of
 from .._search import Costs, plan
 from .._store import LEVELS, Profile
-from .lowrank import Matrix, norms, scaled_rows
+from .lowrank import Matrix, norms, ranks_up_to, scaled_rows
 
 ENTRIES = 2**26  # of A: the most that are multiplied
 LEAST_ROWS = 96
@@ -125,17 +125,17 @@ class Products:
         forecast["cut"] = plan.kth_value(forecast, min(K, self._m / 64))
         return float(plan.cheapest_look(costs, forecast)["cost"])
 
-    def cheapest(self, choices: Iterator[Matrix], costs_of: Callable[[int], Costs]) -> Matrix:
-        """The cheapest of ever longer lists of directions; an empty one if searches never pay."""
-        best = next(choices)
-        least = self.cost(best, costs := costs_of(len(best)))
-        for directions in choices:
-            if len(directions) > 2 * len(best) + 16:
+    def cheapest(self, directions: Matrix, costs_of: Callable[[int], Costs]) -> Matrix:
+        """As many of the first directions as cost least; none if searches never pay."""
+        best, costs = 0, costs_of(0)
+        least = self.cost(directions[:0], costs)
+        for rank in ranks_up_to(len(directions)):
+            if rank > 2 * best + 16:
                 break  # the cost has been rising for a while
-            cost = self.cost(directions, costs_of(len(directions)))
+            cost = self.cost(directions[:rank], costs_of(rank))
             if cost < 0.98 * least:
-                best, least = directions, cost
-        return best if least < costs["dense"] / 2 else best[:0]
+                best, least = rank, cost
+        return directions[: best if least < costs["dense"] / 2 else 0]
 
 
 def _without(directions: Matrix, vectors: Matrix) -> Matrix:

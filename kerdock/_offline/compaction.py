@@ -20,6 +20,7 @@ from .._store import (
     origins,
     verifying,
 )
+from .fitting import design_for
 from .options import Options, checked_options, default_memory, uniform_bytes
 from .room import require_room
 from .survivors import AsMatrix, Survivors, kept_of
@@ -107,7 +108,7 @@ def rewrite(transaction: Transaction, old: Contents, manifest: Record, queries: 
                 writer.borrow_rows(run)
         orthonormal = len(runs) == 1 and writer.test_orthonormal(options)
         rows: Any = everything
-        design = options.design_for(rows, rows.kind, len(rows), orthonormal, bias)
+        design = design_for(options, rows, rows.kind, len(rows), orthonormal, bias)
         room(design.geometry, [], orthonormal)
         shards: list[Record] = []
         for run, writer in zip(runs, writers, strict=True):

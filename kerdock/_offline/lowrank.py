@@ -5,7 +5,6 @@ orthonormal choice keeps the bound valid, so a sample of the rows is enough.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,15 @@ MOST_GUESSED = 16
 def sample_size(n: int, memory: int) -> int:
     """The most sample queries, or rows of A, that are looked at."""
     return max(16, min(4096, 2**22 // n, memory // (32 * n)))
+
+
+def no_directions(n: int) -> Matrix:
+    return np.zeros((0, n), np.float32)
+
+
+def ranks_up_to(most: int) -> list[int]:
+    """The numbers of directions that are worth trying."""
+    return [*(rank for rank in RANKS if rank < most), most]
 
 
 def norms(rows: Matrix) -> Matrix:
@@ -75,19 +83,19 @@ class Sample:
         units = self.rows[:512] / np.maximum(norms(self.rows[:512]), 1e-30)[:, None]
         return bool(units.shape[1] * np.mean((units[::2] @ units[1::2].T) ** 2) > 1.2)
 
-    def leading(self, queries: Matrix | None, most: int) -> Iterator[Matrix]:
-        """Ever longer lists of directions, from none to `most`.
+    def leading(self, queries: Matrix | None, count: int) -> Matrix:
+        """So many orthonormal directions, the most useful first.
 
-        Each adds those that leave the least product of the rows' and the queries' energies.
+        They are added a few at a time: those that leave the least product of the rows' and the
+        queries' energies.
         """
         samples, n = [self.rows], self.rows.shape[1]
-        yield np.zeros((0, n), np.float32)
-        if not most:
-            return
+        if not count:
+            return no_directions(n)
         if queries is not None:
             scaled = scaled_rows(queries, "", np.arange(len(queries)))[0]
             samples.append(scaled / np.maximum(norms(scaled), 1)[:, None])
-        width = min(most + 8, n)
+        width = min(count + 8, n)
         widths = [width, *(min(width, len(sample)) for sample in samples[1:])]
         spaces = [_leading_space(*each, self._rng) for each in zip(samples, widths, strict=True)]
         space = np.linalg.qr(np.hstack(spaces))[0]
@@ -95,7 +103,7 @@ class Sample:
         moments = [each.T @ each for each in inside]
         totals = [float(np.sum(norms(sample).astype(np.float64) ** 2)) for sample in samples]
         order, done = np.eye(space.shape[1]), 0
-        for rank in [*(rank for rank in RANKS if rank < most), most]:
+        for rank in ranks_up_to(count):
             if queries is not None or not done:
                 chosen, rest = order[:, :done], order[:, done:]
                 mixture = sum(
@@ -104,7 +112,7 @@ class Sample:
                 )
                 order[:, done:] = rest @ np.linalg.eigh(rest.T @ mixture @ rest)[1][:, ::-1]
             done = rank
-            yield orthonormalised((space @ order[:, :rank]).T)
+        return orthonormalised((space @ order[:, :count]).T)
 
     def guessed(self, m: int) -> Matrix:
         """Directions along which the rows are nearly constant, the most nearly so first.
@@ -113,9 +121,9 @@ class Sample:
         that has next to nothing along them does not read them.
         """
         n = self.rows.shape[1]
-        count, none = min(len(self._source[0]), 4 * n), np.zeros((0, n), np.float32)
+        count = min(len(self._source[0]), 4 * n)
         if m < 16 * n or count < 2 * n or 24 * n * n > self._memory or not 128 < n <= 4096:
-            return none
+            return no_directions(n)
         covariance = np.zeros((n, n), np.float32)
         for _ in range(-(-count // len(self.rows))):
             block = self._draw()[0]

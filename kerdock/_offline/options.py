@@ -1,9 +1,7 @@
 """The options of a build, checked, and what follows from them before any row is read."""
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,7 @@ from numpy.typing import NDArray
 
 from .._inputs import as_source
 from .._machine import default_floats, system
-from .._numbers import KINDS, checks, floats_of, streams
-from .._search import Costs, costs_for
+from .._numbers import checks, floats_of, streams
 from .._store import (
     MAX_COLUMNS,
     MAX_ROWS,
@@ -23,9 +20,7 @@ from .._store import (
     Geometry,
     kerdock_dimension,
 )
-from . import calibration
-from .lowrank import RANKS, Sample, orthonormalised, sample_size
-from .placing import CentredBias, Placed, mean_of
+from .lowrank import sample_size
 
 DEFAULT_MEMORY = 512 * 2**20
 
@@ -42,82 +37,8 @@ class Options:
     rotate: bool | str = True  # as it was asked for
     learnt: Design | None = None  # fitted to sample queries that are no longer at hand
 
-    @default_floats()
-    def design_for(
-        self,
-        rows: Any,
-        kind: str,
-        m: int,
-        orthonormal: bool = False,
-        bias: Any = None,
-    ) -> Design:
-        """The design for m rows, of which `rows` and their `bias` are all or a sample."""
-        learnt, queries, n = self.learnt, self.queries, self.geometry.n
-        row_bytes = KINDS[kind].itemsize * self.geometry.columns
-        geometry_of = partial(self._geometry, m=m, orthonormal=orthonormal)
-        arrays: dict[str, NDArray[Any]] = {}
-        if (metric := self.geometry.metric) != "dot":
-            if metric == "euclidean":
-                arrays["mean"] = mean_of(rows, kind)
-            mean = arrays.get("mean", np.zeros(n))
-            rows, kind = Placed(rows, kind, metric, mean), Placed.kind
-            bias = CentredBias(rows) if metric == "euclidean" else None
-            queries = None if queries is None else Placed(queries, "float64", metric, mean)[:]
-        # Queries that the directions were fitted to would flatter them, so some are held back.
-        held_back = None
-        if queries is not None and len(queries):
-            count = min(calibration.query_count(n), (len(queries) + 1) // 2)
-            held_back, queries = queries[:count], queries[min(count, len(queries) - 1) :]
-        else:
-            queries = None
-        products = None
-        with np.errstate(all="ignore"):
-            if self.geometry.rotated and not orthonormal and len(rows) >= calibration.LEAST_ROWS:
-                products = calibration.Products(rows, kind, bias, m, held_back, self.memory)
-
-            def costs_of(rank: int) -> Costs:
-                return costs_for(geometry_of(rank), m, row_bytes, biased=bias is not None)
-
-            directions = np.zeros((0, n), np.float32)
-            if self.rank or (self.rank is None and (products or learnt)):
-                rank = self.rank or (learnt.geometry.rank if learnt else 0)
-                sample = Sample(rows, kind, n, rank, self.seed, self.memory)
-                directions = self._directions(sample, queries, products, costs_of, m)
-                arrays |= sample.arrays(directions)
-            profile = products.profile(directions) if products else None
-        if learnt and learnt.profile and learnt.geometry.rank == len(directions):
-            profile = learnt.profile
-        design = Design.draw(geometry_of(len(directions)), arrays, self.query_count, self.seed)
-        return replace(design, profile=profile)
-
-    def _directions(
-        self,
-        sample: Sample,
-        queries: NDArray[Any] | None,
-        products: calibration.Products | None,
-        costs_of: Callable[[int], Costs],
-        m: int,
-    ) -> NDArray[Any]:
-        if self.learnt and self.learnt.geometry.rank:
-            return np.array(self.learnt.arrays["directions"])
-        if self.rank or not products:
-            *_, directions = sample.leading(queries, self.rank or 0)
-        elif queries is None and not sample.has_structure():
-            return next(sample.leading(None, 0))
-        else:
-            # More than these cost more to read than the table rows that they could save.
-            most = min(self.geometry.n // 4, len(sample.rows) // 8, RANKS[-1])
-            directions = products.cheapest(sample.leading(queries, min(most, 32)), costs_of)
-            if len(directions) == 32 < most:  # so many are seldom wanted, and slow to find
-                directions = products.cheapest(sample.leading(queries, most), costs_of)
-        if queries is not None or not products or not len(guessed := sample.guessed(m)):
-            return directions
-        if self.rank:
-            guessed = guessed[: self.rank // 2]
-            directions = directions[: self.rank - len(guessed)]
-        return orthonormalised(np.vstack([directions, guessed]))
-
-    def _geometry(self, rank: int, m: int, orthonormal: bool) -> Geometry:
+    def geometry_for(self, rank: int, m: int, orthonormal: bool) -> Geometry:
+        """The geometry of m rows, once their rank has been chosen."""
         geometry = replace(self.geometry, rank=rank)
         if self.default_bases:
             geometry = with_default_bases(geometry, m)

@@ -22,7 +22,7 @@ from .. import __version__
 from .._inputs import Source, as_source
 from .._machine import default_floats, system
 from .._numbers import as_numbers, checks, streams
-from .._offline import Options, Resources, ShardWriter, as_bytes, write_design
+from .._offline import Options, Resources, ShardWriter, as_bytes, design_for, write_design
 from .._store import Record, StoreError, loading, manifests, replace_file, verifying
 
 DIGEST = 24  # hexadecimal digits, of the 32 in a tag
@@ -90,7 +90,7 @@ class Job:
     def fit(self, runs: list[Any], bias: Any, m: int) -> Record:
         rows = np.concatenate([as_numbers(run, "A") for run in runs])
         bias = None if bias is None else checks.wide_bias(bias)
-        design = self.options.design_for(rows, rows.dtype.name, m, bias=bias)
+        design = design_for(self.options, rows, rows.dtype.name, m, bias=bias)
         tag = self._new_tag(self._design_digest())
         return self._finish(write_design(self.folder, tag, design, self.options))
 
