@@ -61,10 +61,9 @@ def design_for(
                 directions = _joined(directions, sample.guessed(m))
         arrays |= sample.arrays(directions)
 
-    if learnt and learnt.profile and learnt.geometry.rank == len(directions):
-        profile = learnt.profile
-    else:
-        profile = products.profile(directions) if products else None
+    profile = learnt.profile if learnt and learnt.geometry.rank == len(directions) else None
+    if products and not profile:
+        profile = products.profile(directions)
     geometry = options.geometry_for(len(directions), m, orthonormal)
     design = Design.draw(geometry, arrays, options.query_count, options.seed)
     return replace(design, profile=profile)
