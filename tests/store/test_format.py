@@ -13,8 +13,11 @@ import kerdock
 FIXTURES = Path(__file__).parents[1] / "stores"
 DTYPES = ["int4", "int8", "float32", "float64"]
 FORMAT_2 = [f"format-2/{name}" for name in ("changed", "compacted", "complex", "unitary")]
-FORMAT_3 = [f"format-3/{name}" for name in ("uniform", "narrow", "cosine", "euclidean")]
+FORMAT_3 = [f"format-3/{name}" for name in ("uniform", "narrow", "cosine", "euclidean", "uncopied")]
 NAMES = [*DTYPES, "orthonormal", *FORMAT_2]
+
+# A checkout does not keep the time of the file that holds the rows of "uncopied".
+pytestmark = pytest.mark.filterwarnings("ignore:.*uncopied.npy has a new modification time")
 
 
 def assert_as_documented(folder):
@@ -106,16 +109,21 @@ def test_another_reader_decodes_the_fixtures(name):
     assert_as_documented(FIXTURES / name)
 
 
-@pytest.mark.filterwarnings("ignore:the miss rate")
-@pytest.mark.parametrize("name", NAMES)
-def test_fixtures_open_verify_and_answer(name):
+def verified_fixture(name):
+    """Its sketch, and the queries and answers that were saved with it."""
     sketch = kerdock.open(FIXTURES / name)
     with np.load(FIXTURES / f"{name}.npz") as file:
         answers = dict(file)
     sketch.verify()
     last = sketch.design_vector(len(sketch.table) - 1)
     np.testing.assert_allclose(last, answers["last_design_vector"], atol=1e-5)
+    return sketch, answers
 
+
+@pytest.mark.filterwarnings("ignore:the miss rate")
+@pytest.mark.parametrize("name", NAMES)
+def test_fixtures_open_verify_and_answer(name):
+    sketch, answers = verified_fixture(name)
     # Greedy may skip so small a table. This many samples leave little but its rounding.
     sampler = kerdock.MedianOfMeans(2, 200_000, 1, oversample=2, seed=0)
     estimators = [sampler] if name == "float32" else [sampler, None]
@@ -142,12 +150,7 @@ def test_the_fixtures_of_format_2_have_all_that_is_new():
 
 @pytest.mark.parametrize("name", FORMAT_3)
 def test_the_fixtures_of_format_3_answer_from_their_tables(name):
-    sketch = kerdock.open(FIXTURES / name)
-    with np.load(FIXTURES / f"{name}.npz") as file:
-        answers = dict(file)
-    sketch.verify()
-    last = sketch.design_vector(len(sketch.table) - 1)
-    np.testing.assert_allclose(last, answers["last_design_vector"], atol=1e-5)
+    sketch, answers = verified_fixture(name)
     sketch._force_plan(24)  # so small a table may not pay
     sign = -1 if sketch.metric == "euclidean" else 1
     for x, values in zip(answers["x"], answers["values"], strict=True):
@@ -161,6 +164,7 @@ def test_the_fixtures_of_format_3_have_all_that_is_new():
     stores = [Store(FIXTURES / name) for name in FORMAT_3]
     keys = {key for store in stores for record in (store.design, *store.shards) for key in record}
     assert keys >= {"uniform", "profile", "rotate", "metric", "mean", "inverse_norm"}
+    assert any(store.design.get("fitted_shards") == len(store.shards) == 2 for store in stores)
     assert {store.design["profile"]["guessed"] for store in stores} == {False, True}
     assert any(store.inner > store.design["n"] for store in stores)
     empty = kerdock.open(FIXTURES / "format-3/empty")
