@@ -9,7 +9,7 @@ warnings. `transforms` has the two building blocks that are public.
 from .estimators import MAX_COUNT, Estimator, Greedy, MedianOfMeans
 from .explanations import Explanation, about_slow_queries
 from .hits import Batch, Hits, Stats
-from .pairs import Pairs, PairSearch, pairs_among
+from .pairs import Pairs, PairSearch
 from .queries import Queries
 from .questions import Question, checked_question, require_answerable
 from .sketch import By, Sketch
@@ -37,7 +37,6 @@ __all__ = [
     "as_where",
     "checked_question",
     "fwht",
-    "pairs_among",
     "require_answerable",
     "sign_vectors",
     "where_of_each",

@@ -59,7 +59,7 @@ class PairSearch:
 
     def pairs(self, rows: Indices, progress: bool | None = False) -> Iterator[Pairs]:
         """The pairs whose first row is one of these, in pieces of bounded size."""
-        with self._running(progress) as report:
+        with self.running(progress) as report:
             for first in range(0, len(rows), self._block_size):
                 block = rows[first : first + self._block_size]
                 answers, start = self._ask(block), 0
@@ -78,7 +78,7 @@ class PairSearch:
         """
         unclaimed, done = self._allowed, 0
         kept = np.where(unclaimed, np.arange(len(unclaimed)), -1)
-        with self._running(progress) as report:
+        with self.running(progress) as report:
             while len(block := _next_true(unclaimed, done, self._block_size)):
                 for row, (later, _, _) in zip(block.tolist(), self._ask(block), strict=True):
                     if not len(later) or not unclaimed[row]:
@@ -99,7 +99,7 @@ class PairSearch:
         """
         pair_bytes, rows = 16 + self.value_type.itemsize, len(self.rows)
         most = system.memory_size() // (2 * pair_bytes)
-        if pairs_among(rows) > most and (expected := self._expected_count(most)) > most:
+        if _pairs_among(rows) > most and (expected := self._expected_count(most)) > most:
             raise _too_many(f"about {float(f'{expected:.2g}'):,.0f}", expected * pair_bytes)
         found, count = [self._joined(self.rows[:0], [])], 0
         for piece in pieces:
@@ -108,6 +108,17 @@ class PairSearch:
                 found.clear()  # a traceback would keep them
                 raise _too_many(f"at least {count:,}", count * pair_bytes)
         return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+
+    @contextmanager
+    def running(self, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+        """Gives a function to report how many of `rows` are done, for a bar that counts pairs."""
+        rows, total = len(self.rows), _pairs_among(len(self.rows))
+        try:
+            with progress_bar(progress, total) as bar:
+                yield lambda done: bar.update(total - _pairs_among(rows - done) - bar.n)
+        finally:
+            if self._engine:
+                self._engine.end_batch()
 
     def _expected_count(self, most: int) -> float:
         """From one random row in each of many equal runs. It stops early if it is far too large."""
@@ -121,19 +132,6 @@ class PairSearch:
             if count * len(self.rows) > 10 * most * sampled:
                 break
         return count * len(self.rows) / sampled
-
-    @contextmanager
-    def _running(self, progress: bool | None) -> Iterator[Callable[[int], Any]]:
-        """Gives a function to report how many of `rows` are done."""
-        total = len(self.rows)
-        try:
-            with progress_bar(progress, pairs_among(total)) as bar:
-                yield lambda done: bar.update(
-                    pairs_among(total) - pairs_among(total - done) - bar.n
-                )
-        finally:
-            if self._engine:
-                self._engine.end_batch()
 
     @default_floats()
     def _ask(self, rows: Indices) -> list[Any]:
@@ -169,7 +167,7 @@ class PairSearch:
         )
 
 
-def pairs_among(rows: int) -> int:
+def _pairs_among(rows: int) -> int:
     return rows * (rows - 1) // 2
 
 

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._machine import progress_bar
 from .._numbers import checks
 from .._offline import StrPath
-from .._online import Pairs, Sketch, pairs_among
+from .._online import Pairs, Sketch
 from .._store import Record, loading
 from .serving import Servers
 from .shares import Share, divide
@@ -42,7 +41,7 @@ def _pairs(
 
     def pieces() -> Iterator[Pairs]:
         total, done = len(search.rows), 0
-        with progress_bar(progress, pairs_among(total)) as bar:
+        with search.running(progress) as report:
             while done < total:
                 workers = cluster.workers()
                 size = min(RUN_ROWS, -(-total // (FEWEST_ROUNDS * len(workers))))
@@ -51,7 +50,7 @@ def _pairs(
                     done = min(total, first + size)
                     requests[worker] = partial(_search, shares["all"], asked, first, done)
                 yield from cluster.run(requests, threads)
-                bar.update(pairs_among(total) - pairs_among(total - done) - bar.n)
+                report(done)
 
     return search.collected(pieces())
 
