@@ -15,7 +15,7 @@ import numpy as np
 
 import kerdock
 
-from .._machine import system
+from .._machine import progress_bar, system
 from .._online import PairSearch
 from .._store import file_sizes
 from .bench import Question, bench
@@ -181,12 +181,16 @@ def _apply(args: argparse.Namespace) -> None:
         both_parts = args.complex or queries.complex or nothing.values.dtype.kind == "c"
         if queries.complex:
             question.ask(sketch, np.empty((0, n), complex))
-        with output(args.output) as stream:
+        sketch._batch_progress = False  # one bar stands for all the blocks
+        with (
+            output(args.output) as stream,
+            progress_bar(
+                _progress_beside(stream) if queries.count else False, queries.count
+            ) as bar,
+        ):
             write_header(stream, both_parts)
-            first = 0
-            for block in queries.blocks(
-                max(1, min(1024, 2**24 // (m or 1)))
-            ):  # each may have m hits
+            first, height = 0, max(1, min(1024, 2**24 // (m or 1)))  # each may have m hits
+            for block in queries.blocks(height):
                 if block.dtype.kind == "c" and not both_parts:
                     raise ValueError(
                         f"query {first} is complex, and the header has one column for values; "
@@ -203,6 +207,7 @@ def _apply(args: argparse.Namespace) -> None:
                         stream.write("\n")
                 stream.flush()
                 first += len(block)
+                bar.update(len(block))
             if where:
                 where.require_all_taken()
 
@@ -215,6 +220,11 @@ def _pair_search(sketch: kerdock.Sketch, args: argparse.Namespace) -> PairSearch
 def _progress_beside(stream: TextIO) -> bool | None:
     """A bar would garble the lines that go to the same terminal."""
     return False if stream.isatty() else None
+
+
+def _bar_beside(stream: TextIO, total: int) -> Any:
+    """It is hidden if the total is 0, which stands for one that is not known."""
+    return progress_bar(_progress_beside(stream) if total else False, total)
 
 
 def _pairs(args: argparse.Namespace) -> None:

@@ -184,6 +184,7 @@ class Queries:
     def __init__(self, file: File, n: int) -> None:
         self._name, self._n = file.path, n
         self.complex = False  # known to be, before any is read
+        self.count = 0  # of those in a file
         self._blocks = self._from_input(file) if file.path == "-" else self._from_file(file)
 
     def _from_input(self, file: File) -> Iterator[NDArray[Any]]:
@@ -212,6 +213,7 @@ class Queries:
             return iter(())
         self.complex, n = source.dtype.kind == "c", self._n
         if source.shape == (n, 1) and n > 1:  # one query, written as a column
+            self.count = 1
             return iter([np.concatenate(list(_rows(source))).T])
         if source.shape[1] != n:
             hint = "; if its columns are the queries, switch --transpose" * (source.shape[0] == n)
@@ -219,6 +221,7 @@ class Queries:
                 f"the queries in {file.path} have length {source.shape[1]}, "
                 f"but A has {n} columns{hint}"
             )
+        self.count = source.shape[0]
         return _rows(source)
 
     def blocks(self, height: int) -> Iterator[NDArray[Any]]:

@@ -29,6 +29,7 @@ def answer(
     question: Question,
     wheres: Iterator[Allowed],
     threads: int,
+    progress: bool | None,
 ) -> list[Any]:
     """The engine's answer to each. A few queries take turns with all the threads."""
     asked, total = (question.eps, question.k, question.by_value), queries.count
@@ -42,7 +43,7 @@ def answer(
         # A block has a group of queries for each thread.
         blocks = -(-total // (threads * group_size(engine, question.estimator)))
         answers: list[Any] = []
-        bar = progress_bar(None, total) if blocks > 1 else None  # even a hidden one takes time
+        bar = progress_bar(progress, total) if blocks > 1 else None  # even a hidden one takes time
         try:
             for number in range(1, blocks + 1):
                 block = queries.take(number * total // blocks - queries.taken)

@@ -41,7 +41,8 @@ class Sketch:
         self._open_contents: Contents | None = contents
         self._engine: Engine | None = None
         self._shape, self._metric = contents.shape, contents.design.geometry.metric
-        self._warned = self._warned_of_rate = False
+        self._warned_of_dense = self._warned_of_rate = False
+        self._batch_progress: bool | None = None  # the command shows a bar of its own instead
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -317,10 +318,7 @@ class Sketch:
         question = checked_question(m, self._metric, eps, ..., by, estimator, where)
         engine = self._started() if m else None
         search = PairSearch(engine, contents, question, checks.thread_count(workers))
-        rate = settings_of(estimator)[0]  # this search is long, so it warns before it starts
-        if 0 < rate < contents.design.geometry.least_miss_rate and not self._warned_of_rate:
-            self._warned_of_rate = True
-            warnings.warn(about_the_miss_rate(rate, contents), stacklevel=4)
+        self._check_miss_rate(settings_of(estimator)[0])  # before the search, which is long
         return search
 
     def _quickly(
@@ -353,17 +351,22 @@ class Sketch:
 
     def _judge(self, engine: Engine) -> None:
         """Give each of the two warnings once, when it is due."""
+        self._check_miss_rate(engine.unvouched_rate)
         contents = self._open_contents
-        due: list[str | None] = []
-        if contents and engine.unvouched_rate and not self._warned_of_rate:
-            self._warned_of_rate = True
-            due.append(about_the_miss_rate(engine.unvouched_rate, contents))
         mostly_dense = JUDGED_AFTER <= engine.answered < 2 * engine.fallbacks
-        if contents and mostly_dense and not self._warned:
-            self._warned = True
-            due.append(about_dense_products(engine.reasons, engine.answered, contents))
-        for message in filter(None, due):
-            warnings.warn(message, stacklevel=4)
+        if contents and mostly_dense and not self._warned_of_dense:
+            self._warned_of_dense = True
+            if message := about_dense_products(engine.reasons, engine.answered, contents):
+                warnings.warn(message, stacklevel=4)
+
+    def _check_miss_rate(self, rate: float) -> None:
+        """Warn once of a rate that is below those measured. 0 stands for no rate."""
+        contents = self._open_contents
+        if not rate or not contents or self._warned_of_rate:
+            return
+        if rate < contents.design.geometry.least_miss_rate:
+            self._warned_of_rate = True
+            warnings.warn(about_the_miss_rate(rate, contents), stacklevel=5)
 
     def _force_plan(self, first_look: int) -> None:
         """For benchmarks: a first look of so many table rows, -1 for none, or 0 to choose again."""
@@ -377,7 +380,8 @@ class Sketch:
         if not single or not m:
             require_answerable(question, contents.design.geometry, value_type)
         if m:
-            answers = batches.answer(self._started(), contents, queries, question, wheres, threads)
+            engine, progress = self._started(), self._batch_progress
+            answers = batches.answer(engine, contents, queries, question, wheres, threads, progress)
         else:
             answers = batches.answer_without_rows(queries, wheres, value_type)
         hits = [Hits(indices, values, stats, m) for indices, values, stats in answers]

@@ -100,7 +100,7 @@ class Search:
                     workers=workers,
                     progress=False,
                 )._with_wide_values()
-                self._sketch._warned = True  # its advice on dense fallbacks is not for our caller
+                self._sketch._warned_of_dense = True  # that advice is not for our caller
             elif self._sketch is None:
                 self._sketch = without_table(_readable(self._rows), self._metric)
             self._asked += len(queries)

@@ -95,7 +95,7 @@ class Head:
 
     def _read_from(self, rows: NDArray[Any]) -> None:
         sketch = self._sketch._with_rows(rows)
-        sketch._warned = True  # its advice on dense fallbacks is not for our caller
+        sketch._warned_of_dense = True  # that advice is not for our caller
         self._sketch, self._address = sketch, self.layer.weight.data_ptr()
 
     def _late_bias(self) -> Any:

@@ -17,6 +17,7 @@ from systems import WINDOWS, needs_fifo
 
 import kerdock
 from kerdock._cli import bench, commands, main, streams
+from kerdock._machine import progress
 
 M, N = 200, 64
 rng = np.random.default_rng(0)
@@ -329,6 +330,27 @@ def test_ctrl_c(start):
     assert process.stdout.readline() == HEADER
     process.send_signal(signal.SIGINT)
     assert (process.wait(), process.stderr.read()) == (130, "")
+
+
+@pytest.mark.parametrize(
+    "line, terminals, bars",
+    [
+        ("apply store many.npy", ["stderr"], 1),
+        ("apply store many.npy -o out.csv", ["stderr", "stdout"], 1),
+        ("apply store many.npy", ["stderr", "stdout"], 0),
+        ("apply store many.npy -o out.csv", ["stdout"], 0),
+        ("apply store -", ["stderr"], 0),
+    ],
+)
+def test_one_bar_shows_the_progress_of_all_blocks(monkeypatch, capsys, line, terminals, bars):
+    np.save("many.npy", np.resize(A, (1100, N)))
+    feed(monkeypatch, line_of(X[0]))
+    monkeypatch.setattr(progress, "DELAY", 0)
+    for name in terminals:
+        monkeypatch.setattr(getattr(sys, name), "isatty", lambda: True)
+    assert main(f"{line} --top-k 1 --workers 1".split()) == 0
+    shown = capsys.readouterr().err
+    assert shown.count("\n") == bars and ("100%" in shown) == bool(bars)
 
 
 @pytest.mark.parametrize(
