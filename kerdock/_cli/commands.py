@@ -182,12 +182,7 @@ def _apply(args: argparse.Namespace) -> None:
         if queries.complex:
             question.ask(sketch, np.empty((0, n), complex))
         sketch._batch_progress = False  # one bar stands for all the blocks
-        with (
-            output(args.output) as stream,
-            progress_bar(
-                _progress_beside(stream) if queries.count else False, queries.count
-            ) as bar,
-        ):
+        with output(args.output) as stream, _bar_beside(stream, queries.count) as bar:
             write_header(stream, both_parts)
             first, height = 0, max(1, min(1024, 2**24 // (m or 1)))  # each may have m hits
             for block in queries.blocks(height):
