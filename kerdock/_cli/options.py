@@ -80,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--no-rotate", dest="rotate", action="store_false", help="no rotation, as in the paper")
     add("--no-copy", action="store_true", help="read the rows from A's file, and keep no copy")
-    add("--seed", type=int, default=0, help="for the rotation and the bases (default 0)")
+    add("--seed", type=int, default=0, help="the random seed (default 0)")
     add("--workers", type=int, metavar="N", help="threads")
     add("--memory", type=_byte_count, metavar="SIZE", help="working memory (default 512M)")
     add("--overwrite", action="store_true", help="replace STORE if it is a kerdock store")
@@ -106,12 +106,14 @@ def parser() -> argparse.ArgumentParser:
     _add_where(apply)
     _add_output(apply)
     apply.add_argument("--mark-end", action="store_true", help="end each answer with a blank line")
-    apply.add_argument("--complex", action="store_true", help="write values as real,imag always")
+    apply.add_argument(
+        "--complex", action="store_true", help="always write real and imaginary parts"
+    )
 
     _add_pairs(command("pairs", "write every pair of rows that reaches a threshold, as CSV"))
     _add_pairs(command("duplicates", "write which row is kept in place of each row, as CSV"))
 
-    _add_question(command("bench", "measure whether a store pays on your queries"))
+    _add_question(command("bench", "time a store against NumPy on your queries"))
 
     explain = command("explain", "say what each query does, and why")
     _add_question(explain)
@@ -160,7 +162,9 @@ def _add_queries(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="FILE", help="in place of standard output")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="write there, not to standard output"
+    )
 
 
 def _add_where(parser: argparse.ArgumentParser, per_query: bool = True) -> None:

@@ -54,15 +54,17 @@ def build(
     dtype : the table's type: "int4", "int8", "float32" or "float64". None means "int4", or
         "float32" with all bases.
     rotate : the kind of random rotation. With "uniform" the miss rate is proved, and with "fast" it
-        is measured. True takes "uniform" wherever that is cheap. `Greedy` refuses False.
-    rank : how many dominant directions are stored apart from the table; None picks the fastest
+        is measured. True takes "uniform" wherever that is cheap. With False, only `MedianOfMeans`
+        can answer queries.
+    rank : how many dominant directions are stored apart from the table; None picks the
+        number that makes queries fastest
     bias : m numbers to add to Ax
     queries : a few hundred sample queries as rows, in any form that A may have. The sketch is tuned
         to them, and poor ones cost only speed.
     copy : False keeps no copy of the rows. They are read from A's own row-major file, and a change
         to that file is noticed. With no `path`, A may also be an array, which must never change.
-    seed : for all that is random: the rotation, the choice of bases and the rounding
-    workers : the number of threads; None is every core, and -1, -2, ... count back from there
+    seed : the seed of the random rotation, the choice of bases and the table's rounding
+    workers : the number of threads; None or -1 is every core, -2 all but one, and so on
     memory : working memory, in bytes or as a size such as "2G". None is 512 MiB, or a quarter of
         the machine's memory if that is less.
     progress : whether to show a progress bar; None shows one for long builds on a terminal

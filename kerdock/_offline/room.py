@@ -35,9 +35,9 @@ def require_room(
 ) -> None:
     """Refuse shards of these heights that cannot fit on their disk, or with no `folder` in memory.
 
-    Only the first shard can have `bits`. Once the design is `settled`, no option is advised. Its
-    files are counted, unless they are there already: `listed` is then the size of what the new
-    manifest lists beside these shards. `extra` bytes are needed besides.
+    Only the first shard can have `bits`. If the design is `settled`, the error suggests no other
+    options. If the design's files exist already, pass `listed`, the size of the manifest without
+    these shards. `extra` is any further space that is needed, in bytes.
     """
 
     def needed(geometry: Geometry, copy: bool) -> int:

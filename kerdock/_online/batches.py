@@ -31,7 +31,7 @@ def answer(
     threads: int,
     progress: bool | None,
 ) -> list[Any]:
-    """The engine's answer to each. A few queries take turns with all the threads."""
+    """The engine's answer to each query. If there are few, each in turn gets all the threads."""
     asked, total = (question.eps, question.k, question.by_value), queries.count
     try:
         if total < min(2 * threads, LARGE_BATCH):

@@ -15,7 +15,7 @@ MAX_COUNT = 2**40
 
 @dataclass(frozen=True)
 class Greedy:
-    """The default estimator, which reads the table rows that best explain x.
+    """The default estimator, which picks the table rows that best estimate Ax for this x.
 
     It computes every row of A whose confidence interval reaches the threshold, so it works whether
     or not Ax is sparse. An entry that belongs in the answer is missed with probability at most

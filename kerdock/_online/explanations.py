@@ -19,7 +19,7 @@ CAUSES = {
     "few columns": "this sketch cannot search rows of fewer than 64 columns",
     "many hits": "so many entries are wanted that computing them is most of the work",
     "crowded cut": "too many entries lie close to the wanted ones to be ruled out",
-    "unlike query": "most of x lies along directions that the sketch has not learnt",
+    "unlike query": "x is unlike the queries that the sketch was tuned to",
     "shared reads": "in a batch, a dense product that the queries share was cheaper",
     "extreme scale": "the sizes of the rows, x and the bias are too far apart for the estimate",
     "many samples": "MedianOfMeans would read more than that with these settings",
@@ -85,7 +85,7 @@ def explanation_of(hits: Hits, details: dict[str, Any], contents: Contents) -> E
 def cure(reason: str, contents: Contents) -> str | None:
     """What would let such queries be searched."""
     again = "kerdock.compact(path" if contents.path else "kerdock.build(A"
-    teach = f"let the sketch learn from some of these queries: {again}, queries=X)"
+    teach = f"tune the sketch to some of these queries: {again}, queries=X)"
     if reason in ("crowded cut", "unlike query") and contents.outgrown:
         return "the rows have outgrown the design, so fit it anew: kerdock.compact(path)"
     tighten = (
@@ -135,5 +135,5 @@ def about_the_miss_rate(asked: float, contents: Contents) -> str:
     least = contents.design.geometry.least_miss_rate
     return (
         f"the miss rate of this sketch has been measured only down to {least:g}, and {asked:g} "
-        'was asked for. Build it with rotate="uniform", which keeps any rate'
+        'was asked for. Build it with rotate="uniform", for which every rate is proved'
     )

@@ -111,7 +111,7 @@ class PairSearch:
 
     @contextmanager
     def running(self, progress: bool | None) -> Iterator[Callable[[int], Any]]:
-        """Gives a function to report how many of `rows` are done, for a bar that counts pairs."""
+        """Yield a function to report how many of `rows` are done, for a bar that counts pairs."""
         rows, total = len(self.rows), _pairs_among(len(self.rows))
         try:
             with progress_bar(progress, total) as bar:

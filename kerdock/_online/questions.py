@@ -1,4 +1,4 @@
-"""What is asked of a query, checked; and the words for what the compiled code refuses."""
+"""Checks the arguments of a query, and words the errors that the compiled code reports."""
 
 from typing import Any, NamedTuple
 
@@ -53,7 +53,7 @@ def checked_question(
 
 
 def require_answerable(question: Question, geometry: Geometry, value_type: np.dtype[Any]) -> None:
-    """What a query finds out by itself, for when there may be none to run."""
+    """Make the checks that the compiled query would, for a batch or a store that may be empty."""
     if value_type.kind == "c":
         geometry.require_real("the queries")
     if question.by_value and value_type.kind == "c":

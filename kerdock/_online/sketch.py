@@ -1,4 +1,4 @@
-"""The online half: a sketch answers queries."""
+"""`Sketch`, which checks a query's arguments and hands it to the compiled search."""
 
 import warnings
 from dataclasses import replace
@@ -177,8 +177,9 @@ class Sketch:
     ) -> Explanation:
         """Answer one query, as `topk` would, or `apply` if there is no `k`, and say what it did.
 
-        Print the result to read it. It has the `hits`, each of the `passes` over the table, the
-        numbers of rows `probed`, `screened` and `computed`, and the `reason` for a dense product.
+        Print the result to read it. Its fields are the `hits`, the `passes` over the table, and the
+        numbers of rows `probed`, `screened` and `computed`. If every row was computed, `reason`
+        says why, and `advice` says what would avoid that.
         """
         if eps is None and k is None:
             raise TypeError("explain needs eps or k, or both")
@@ -245,7 +246,7 @@ class Sketch:
         verifying.verify(self._contents)
 
     def close(self) -> None:
-        """Let go of the files. Queries that are under way finish, and later ones are refused."""
+        """Close the files. Queries that are under way finish, and later ones raise an error."""
         self._open_contents = self._engine = None
 
     def __enter__(self) -> Self:
@@ -324,7 +325,7 @@ class Sketch:
     def _quickly(
         self, x: Any, eps: Any, k: int | None, by: Any, estimator: Any, where: Any, workers: Any
     ) -> Hits | None:
-        """The usual query, with no time spent on checks. None leaves any other to `_carefully`."""
+        """Answer a common query without the slow checks, or return None if it needs them."""
         engine, by_value = self._engine, BY_VALUE[self._metric]
         if engine is None or not (by is None or type(by) is str) or by not in by_value:
             return None
@@ -336,7 +337,7 @@ class Sketch:
         except QueryError:
             return None
         if engine.fallbacks or engine.unvouched_rate:
-            self._judge(engine)
+            self._warn_if_due(engine)
         return None if answer is None else Hits(*answer, self._shape[0])
 
     def _carefully(
@@ -346,10 +347,10 @@ class Sketch:
             question = checked_question(self._shape[0], self._metric, eps, k, by, estimator, where)
             answer = self._ask(x, question, workers)
         if engine := self._engine:
-            self._judge(engine)
+            self._warn_if_due(engine)
         return answer
 
-    def _judge(self, engine: Engine) -> None:
+    def _warn_if_due(self, engine: Engine) -> None:
         """Give each of the two warnings once, when it is due."""
         self._check_miss_rate(engine.unvouched_rate)
         contents = self._open_contents

@@ -50,7 +50,7 @@ class Servers(Protocol):
 def ask_store(
     cluster: Servers, path: StrPath, x: ArrayLike, threads: int | None, *asked: Any
 ) -> Hits | Batch:
-    """`Sketch.apply` or `Sketch.topk`. `asked` ends the arguments of `checked_question`."""
+    """`Sketch.apply` or `Sketch.topk`. `asked` holds eps, k, by, estimator and where."""
     store = checks.store_path(path)
     return loading.steadily(store, partial(_ask, cluster, store, x, threads, asked))
 

@@ -88,7 +88,7 @@ def opened(
             raise StoreError(f"{path} is damaged: it has {found.st_size} bytes, not {size}")
         trailer = system.read_at(descriptor, TRAILER, size - TRAILER)
         if trailer != expected.to_bytes(TRAILER, "little"):
-            raise StoreError(f"{path} is damaged or from another store: its checksum is another")
+            raise StoreError(f"{path} is damaged or from another store: its checksum differs")
         yield descriptor, offset
     finally:
         os.close(descriptor)

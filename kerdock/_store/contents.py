@@ -16,8 +16,8 @@ FEW_SHARDS = 32
 SHARD_ROWS = 400  # a shard costs a query about as much as so many more rows
 WASTE = 0.1  # the share of a query's time that is worth a compaction
 FEW_ROWS = 2048  # a store of fewer rows is quick with any design
-GROWTH = 4  # a design is outgrown by so many times the rows that it was fitted to
-MISFIT = 1.5  # or by rows whose radii are inflated so many times more than those rows' are
+GROWTH = 4  # a store outgrows its design at this multiple of the rows that it was fitted to
+MISFIT = 1.5  # an appended shard is a misfit at this multiple of the first shard's `inflation`
 DASK_TAG_DIGITS = 32
 
 
@@ -120,7 +120,7 @@ class Contents:
     shards: tuple[Shard, ...]
     path: Path | None = None
     manifest: dict[str, Any] | None = None
-    removed: NDArray[np.int64] | None = None  # indices whose rows are stored, and never given
+    removed: NDArray[np.int64] | None = None  # indices of rows that are stored but removed
     wide_values: bool = False  # a metric's values are float64, whatever the rows are
 
     @property

@@ -42,7 +42,7 @@ class DaskServers(Servers):
 
 
 def assign(heights: list[int], workers: Sequence[str], before: dict[int, str]) -> dict[int, str]:
-    """A worker for each shard. One that had a shard keeps it, unless it has its share without."""
+    """A worker for each shard. A shard stays where it was, unless that worker has enough rows."""
     load, owners = dict.fromkeys(sorted(workers), 0), {}
     tallest_first = sorted(range(len(heights)), key=lambda shard: -heights[shard])
     share = sum(heights) / len(load)

@@ -1,4 +1,4 @@
-"""A worker's child process, which maps stores in the worker's stead.
+"""A worker's child process, which maps stores so that the worker does not have to.
 
 Dask counts a worker's mapped pages toward its `memory_limit`, though the system takes them back
 whenever it needs to. One query can map a whole shard, so letting go of pages in time is not an

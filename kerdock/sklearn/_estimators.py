@@ -34,7 +34,7 @@ class _Sketched:
     _search: Search | None = None  # None if scikit-learn answers all calls
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Keep the points X. Their sketch is built when the first queries come."""
+        """Keep the points X. Their sketch is built later, once enough queries have come."""
         kerdock.Greedy(self.miss_rate)  # which checks it
         super().fit(X, y)  # type: ignore[misc]
         self._take_points()
