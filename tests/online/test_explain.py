@@ -83,7 +83,7 @@ def test_queries_along_directions_that_the_rows_lack():
     rows[:, 0], queries[:, 0] = 0, 50
     untaught = kerdock.build(rows, queries=SAMPLES)
     assert untaught.explain(queries[0], k=10).reason == "unlike query"
-    with pytest.warns(UserWarning, match=r"not learnt.*build\(A, queries=X\)"):
+    with pytest.warns(UserWarning, match=r"unlike the queries.*build\(A, queries=X\)"):
         untaught.topk(queries[:40], 10)
     assert kerdock.build(rows, queries=queries[1:]).explain(queries[0], k=10).reason is None
 
