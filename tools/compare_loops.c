@@ -124,7 +124,8 @@ static kd_picks *picks(int variant) {
     static const int counts[] = {0, 1, 7, 8, 9, PICKS};
     static kd_picks chosen;
     const int count = counts[variant];
-    chosen = (kd_picks){FIRST(count, picked), FIRST(count, weights), count};
+    chosen = (kd_picks){FIRST(count, picked), FIRST(count, weights), count,
+                        variant % 2 ? NULL : &chosen};
     return &chosen;
 }
 
@@ -151,7 +152,7 @@ CHECK(add_bits) {
         votes[p] = variant == 7 ? 1 : signs[p];
     }
     const int64_t count = variant < 6 ? picks(variant)->count : MANY, bytes = (n + 7) / 8;
-    kd_picks all = {FIRST(count, chosen), FIRST(count, votes), count};
+    kd_picks all = {FIRST(count, chosen), FIRST(count, votes), count, NULL};
     loops->add_bits(memcpy(out, floats, 4 * n), table(KD_INT8, bytes), bytes, &all, n);
 }
 CHECK(sum_int4) {
@@ -275,6 +276,15 @@ CHECK(bound) {
         if (!(-rounding <= excess && excess <= gap / 128 + rounding)) complaint = "is wrong";
     }
 }
+CHECK(filter) {
+    const int64_t blocks = n / KD_BLOCK;
+    int32_t *found = fenced_room(4 * blocks), *listed = out;
+    int16_t *sums = FIRST(n, words);
+    for (int64_t i = 0; i < n; i++) sums[i] = i % 67 == n % 67 ? (int16_t)(others[i] * 100) : 1;
+    const kd_filter test = {variant < 4 ? 650 : 260, variant / 2 % 2, variant % 2};
+    *listed = (int32_t)loops->filter(found, sums, table(KD_INT8, n), blocks, test);
+    memcpy(listed + 1, found, 4 * *listed);
+}
 CHECK(reach) {
     static const float cuts[] = {-1e36f, -2, 0, 3, 6.5f, 1e36f};
     float *peaks = FIRST(BLOCKS, floats);
@@ -375,7 +385,7 @@ static const struct {
     ENTRY(quantise, 2), ENTRY(fold, 1), ENTRY(add_bits, 8), ENTRY(pack_signs, 2),
     ENTRY(bound, 96), ENTRY(reach, 12), ENTRY(screen, 6), ENTRY(pack_mask, 2), ENTRY(add_words, 1),
     ENTRY(subtract_four, 1), ENTRY(collect_outside, 4), ENTRY(copy_set, 1),
-    ENTRY(measure, 2 * KD_INT4),
+    ENTRY(measure, 2 * KD_INT4), ENTRY(filter, 8),
 };
 
 static double found[MOST + GUARD], expected[MOST + GUARD];

@@ -22,6 +22,7 @@ cdef extern from "_machine/simd/loops.h" nogil:
         const int64_t* rows
         const float* weights
         int64_t count
+        const Picks* then
 
     ctypedef struct Quad "kd_quad":
         int8_t weights[4]
@@ -38,8 +39,6 @@ cdef extern from "_machine/simd/loops.h" nogil:
         int64_t code_stride, quad_count
         float radius_unit, gain, quad_gain, bias_gain, shift, offset, margin, slack
         double per_unit
-        const char** ahead
-        int64_t ahead_count
 
     ctypedef struct Bounds "kd_bounds":
         float* peaks
@@ -48,6 +47,10 @@ cdef extern from "_machine/simd/loops.h" nogil:
         float floor
 
     const float CLOSED "KD_CLOSED"
+
+    ctypedef struct Filter "kd_filter":
+        int16_t limit, slope
+        bint magnitude
 
     ctypedef struct ScreenWeights "kd_screen":
         int16_t* codes
@@ -78,6 +81,7 @@ cdef extern from "_machine/simd/loops.h" nogil:
         void (*estimate)(float*, const Terms*, int64_t, int64_t) noexcept nogil
         void (*bound)(const Bounds*, const Terms*, int, bint, const double*, int64_t,
                       int64_t) noexcept nogil
+        int64_t (*filter)(int32_t*, const int16_t*, const uint8_t*, int64_t, Filter) noexcept nogil
         int64_t (*reach)(int64_t*, const Bounds*, int64_t, float) noexcept nogil
         void (*screen)(Screened*, const char**, int64_t, const ScreenWeights*) noexcept nogil
         int64_t (*collect)(int32_t*, const float*, int64_t, float, bint) noexcept nogil

@@ -181,6 +181,8 @@ class ShardWriter:
             )
         # The floor keeps every radius a normal float32; rows that small are within the slack.
         target.put("radius", 0, 0, as_bytes(np.maximum((radius / unit).astype(np.float32), 1e-30)))
+        if "excess" in layouts:
+            target.put("excess", 0, 0, as_bytes(_excess(measures, longest or 1)))
         if geometry.metric == "cosine":
             target.put("inverse_norm", 0, 0, as_bytes(inverse_norms(lengths, self._kind)))
         if geometry.metric == "euclidean":
@@ -239,3 +241,10 @@ class ShardWriter:
             "origin": origin,
             "checksums": sums,
         }
+
+
+def _excess(measures: NDArray[np.float64], longest: float) -> NDArray[np.uint8]:
+    """How far each radius exceeds the room that its row's low-rank part leaves within `longest`."""
+    radius, norms, residual_norms = (column / longest for column in measures.T)
+    room = np.sqrt(1 + 1e-3 - norms**2 + residual_norms**2)
+    return np.asarray(np.ceil(255 * (1 - room / np.maximum(radius, room))), np.uint8)

@@ -1,5 +1,6 @@
 """Divides the queries of a call among threads, in blocks of bounded size."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -14,12 +15,13 @@ from .queries import Queries
 from .questions import Question, error_for
 from .where import Allowed
 
-LARGE_BATCH = 16  # as in _search/plan.pyx: so many are planned as a batch, whatever the threads
+LARGE_BATCH = 16  # as in _search/query.pyx: so many are planned as a batch, whatever the threads
+FEW_HITS = 1024  # for each query, on average
 
 
-def group_size(engine: Engine, estimator: Any) -> int:
+def group_size(engine: Engine, estimator: Any, few_hits: bool) -> int:
     """The queries that a thread answers together. Those of median of means share no reads."""
-    return 2 if settings_of(estimator)[3] else engine.group_size
+    return 2 if settings_of(estimator)[3] else engine.group_size(few_hits)
 
 
 def answer(
@@ -40,16 +42,19 @@ def answer(
                 engine.query(x, *asked, settings_of(question.estimator), threads, where)
                 for x, where in zip(block, wheres, strict=True)
             ]
-        # A block has a group of queries for each thread.
-        blocks = -(-total // (threads * group_size(engine, question.estimator)))
+        # A block has a group of queries for each thread. It is larger if the last had few hits.
+        size = threads * group_size(engine, question.estimator, False)
         answers: list[Any] = []
-        bar = progress_bar(progress, total) if blocks > 1 else None  # even a hidden one takes time
+        bar = progress_bar(progress, total) if total > size else None  # a hidden one takes time too
         try:
-            for number in range(1, blocks + 1):
-                block = queries.take(number * total // blocks - queries.taken)
+            while left := total - len(answers):
+                block = queries.take(math.ceil(left / math.ceil(left / size)))
                 settings = [settings_of(question.estimator) for _ in range(len(block))]
                 allowed = list(islice(wheres, len(block)))
                 answers += engine.queries(block, *asked, settings, threads, allowed, total)
+                hits = sum(len(indices) for indices, _, _ in answers[-len(block) :])
+                few_hits = question.k is None and hits < FEW_HITS * len(block)
+                size = threads * group_size(engine, question.estimator, few_hits)
                 if bar is not None:
                     bar.update(len(block))
         finally:

@@ -20,6 +20,7 @@ from .where import PerQuery
 Indices = NDArray[np.int64]
 
 BLOCK_HITS = 2**22  # the most that a block of rows holds at once, unless one row has more
+FIRST_BLOCK = 32  # rows that ask for their duplicates at once; they may all be one row's
 FEWEST_SAMPLED = 256  # rows, whose pairs predict the size of the answer
 SAMPLED_SHARE = 1 / 1024
 SAMPLING_ROUNDS = 8
@@ -55,7 +56,7 @@ class PairSearch:
         self._allowed[question.where if isinstance(question.where, np.ndarray) else ...] = True
         self._allowed &= contents.holds(np.arange(m))
         self.rows: Indices = np.flatnonzero(self._allowed)
-        self._block_size = threads * group_size(engine, question.estimator) if engine else 1
+        self._block_size = threads * group_size(engine, question.estimator, True) if engine else 1
 
     def pairs(self, rows: Indices, progress: bool | None = False) -> Iterator[Pairs]:
         """The pairs whose first row is one of these, in pieces of bounded size."""
@@ -76,10 +77,10 @@ class PairSearch:
         A row that no earlier one has claimed is kept, and claims the later rows that are close to
         it. A claimed row neither asks nor is asked about, which is why equal rows cost so little.
         """
-        unclaimed, done = self._allowed, 0
+        unclaimed, done, size = self._allowed, 0, FIRST_BLOCK
         kept = np.where(unclaimed, np.arange(len(unclaimed)), -1)
         with self.running(progress) as report:
-            while len(block := _next_true(unclaimed, done, self._block_size)):
+            while len(block := _next_true(unclaimed, done, min(size, self._block_size))):
                 for row, (later, _, _) in zip(block.tolist(), self._ask(block), strict=True):
                     if not len(later) or not unclaimed[row]:
                         continue
@@ -88,7 +89,7 @@ class PairSearch:
                     later = later[unclaimed[later]]
                     kept[later], unclaimed[later] = row, False
                 yield kept[done : block[-1] + 1]
-                done = int(block[-1]) + 1
+                done, size = int(block[-1]) + 1, 2 * len(block)
                 report(int(np.searchsorted(self.rows, done)))
         yield kept[done:]
 

@@ -7,7 +7,7 @@ reserves their memory. The stages, in the words of docs/method.md:
     allowed      the rows that may be in the answer
     target       x, split into a low-rank part and the rest
     pursuit      a few table rows whose design vectors add up to that rest
-    scan         a look: their sum, in `tiles`, and from it an upper bound on every entry
+    scan         a look: their sum, from which the `terms` make an upper bound on every entry
     candidates   the rows whose bounds reach the cut go through the `screen`
     rows         and those that pass are computed, unless the `dense` product is cheaper
     collectors   keep the answer, and say where the cut is

@@ -50,48 +50,40 @@ cdef void allow(uint64_t* allowed, const Index* index, const Shard* shard,
         loops.pack_mask(allowed + first + block, index.live + first + block, gathered, 1)
 
 
-cdef int64_t copy_from(uint64_t* out, const uint64_t* rows, int64_t first,
-                       int64_t positions) noexcept nogil:
-    """The rows from position `first` on. Returns how many they are."""
-    cdef int64_t block = first // BLOCK
-    cdef uint64_t partial
-    memset(out, 0, 8 * block)
-    if first == positions:
-        return 0
-    partial = rows[block] >> first % BLOCK << first % BLOCK
-    return (loops.copy_set(out + block, &partial, 1)
-            + loops.copy_set(out + block + 1, rows + block + 1, positions // BLOCK - block - 1))
-
-
-cdef void open_rows(RowSets* sets, const Index* index, const Where* where,
-                    Masked* masked) noexcept nogil:
-    """Open every row that is allowed."""
+cdef void allow_rows(RowSets* sets, const Index* index, const Where* where,
+                     Masked* masked) noexcept nogil:
     cdef const uint8_t* mask = where.mask
+    cdef uint8_t* marks = masked.marks
     cdef const int64_t* indices = where.indices
-    cdef uint8_t* marks = sets.mask
-    cdef const uint64_t* rows = index.live
     cdef int64_t i
-    sets.allowed, sets.allowed_count = index.live, index.live_count
     if indices:
-        mask = <uint8_t*>memset(marks, 0, index.m)
+        mask, masked.mask = <uint8_t*>memset(marks, 0, index.m), NULL
         for i in range(where.count):
             marks[indices[i]] = True
     if mask and mask != masked.mask:
-        masked.mask = mask
+        masked.mask, masked.rows = mask, sets.own_allowed
         for i in range(index.shard_count):
-            allow(masked.rows, index, &index.shards[i], mask)
-    if mask:
-        rows = masked.rows
-    if mask or sets.first:
-        sets.allowed = sets.own_allowed
-        sets.allowed_count = copy_from(sets.own_allowed, rows, sets.first, index.positions)
-    memcpy(sets.open, sets.allowed, index.positions // 8)
-    sets.open_count = sets.allowed_count
+            allow(sets.own_allowed, index, &index.shards[i], mask)
+    sets.allowed = masked.rows if mask else index.live
+
+
+cdef void open_rows(RowSets* sets, const Index* index) noexcept nogil:
+    """Open every row that is allowed, and count them."""
+    cdef int64_t block = sets.first // BLOCK, blocks = index.positions // BLOCK, position
+    if sets.allowed == index.live and not sets.first:
+        memcpy(sets.open, index.live, 8 * blocks)
+        sets.open_count = index.live_count
+    else:
+        memset(sets.open, 0, 8 * block)
+        sets.open_count = loops.copy_set(sets.open + block, sets.allowed + block, blocks - block)
+        for position in range(block * BLOCK, sets.first):
+            close_row(sets, position)
+    sets.allowed_count = sets.open_count
 
 
 cdef int64_t list_named(RowSets* sets, const Index* index, const Where* where,
                         int64_t* positions) noexcept nogil:
-    """In place of `open_rows`, for a short list: its live rows, each once, with no pass over all.
+    """In place of those two, for a short list: its live rows, each once, with no pass over all.
 
     Only their own bits of the open set mean anything.
     """

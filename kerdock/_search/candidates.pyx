@@ -168,17 +168,21 @@ cdef int64_t survivors(Query* query, int64_t first, int64_t stop) noexcept nogil
 
 
 cdef void compute_best_first(Query* query, int64_t pending) noexcept nogil:
-    """Compute the candidates, the highest bounds first, until the cut is above the rest."""
+    """Compute the candidates, the highest bounds first, until the cut is above the rest.
+
+    The first k give only a low cut, which a few more raise a long way. So rounds then start small.
+    """
     cdef Threads* threads = query.threads
-    cdef int64_t count = max(<int64_t>ROUND_ROWS, query.collector.k)
+    cdef int64_t k = query.collector.k, count
     pending = survivors(query, 0, pending)
-    count = max(count, pending // 8)
+    cdef int64_t step = max(<int64_t>ROUND_ROWS, k // 4, pending // 16)
     while pending and not stopped(threads.watch):
-        count = min(count, pending) if query.collector.k else pending  # a threshold stays put
+        count = max(step, k - query.collector.count)
+        count = min(count, pending) if k else pending  # a threshold stays put
         select(threads.candidates, pending, count)
         compute_entries(query, threads.candidates, count)
         pending = survivors(query, count, pending)
-        count *= 3
+        step += step // 2
 
 
 cdef void resolve_listed(Query* query, int64_t count) noexcept nogil:

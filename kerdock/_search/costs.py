@@ -41,6 +41,7 @@ class Costs(TypedDict):
     matrix_row: float
     row_bytes: float
     probed_row: float
+    contender: float
     dense: float
     dense_arithmetic: float
     step_rows: float
@@ -105,6 +106,7 @@ def costs_for(
         matrix_row=matrix_row,
         row_bytes=row_bytes,
         probed_row=ENTRY + row_bytes * CACHED_BYTE,
+        contender=2 * CANDIDATE,
         dense=arithmetic + rows * row_bytes * (BYTE + rows_on_disk * DISK_BYTE),
         dense_arithmetic=arithmetic,
         step_rows=max(2.0, d / 128, min(step / (PURSUIT_SHARE * table_row), d / 8)),

@@ -9,9 +9,9 @@ from libc.stdint cimport int32_t, int64_t
 
 from kerdock._machine.loops cimport loops
 from kerdock._machine.native cimport parallel, stopped
-from kerdock._search.metrics cimport least_product
+from kerdock._search.metrics cimport least_product, offer_deferred, start_deferring
 from kerdock._search.rows cimport add_vectors, multiply, offer
-from kerdock._search.state cimport MOST_QUERIES, PRODUCTS, Collector, Threads, threads_for
+from kerdock._search.state cimport DENSE_QUERIES, PRODUCTS, Collector, Threads, threads_for
 from kerdock._search.types cimport Index, Shard, row_at, shard_at
 
 cdef enum:
@@ -113,7 +113,7 @@ cdef void compute_dense(Query** queries, int count) noexcept nogil:
     """The queries start their answers anew."""
     cdef const Index* index = queries[0].index
     cdef Threads* threads = queries[0].threads
-    cdef const void* xs[2 * MOST_QUERIES]
+    cdef const void* xs[2 * DENSE_QUERIES]
     cdef double size = index.costs.row_bytes
     cdef Job job = Job(queries, count, &xs[0], 0, 0, 32 * (1 + <int64_t>(TASK_BYTES / (32 * size))),
                        Piece(index.shards, 0, 0, threads.products),
@@ -126,6 +126,7 @@ cdef void compute_dense(Query** queries, int count) noexcept nogil:
         job.vectors += add_vectors(xs + job.vectors, queries[q])
         queries[q].collector.count = queries[q].stats.matrix_rows = 0
         queries[q].stats.dense = True
+        start_deferring(queries[q])
     job.coming.shard = shard_at(index, first)
     job.coming.first = min(first - job.coming.shard.start, job.coming.shard.m)
     # No thread multiplies while the last piece is offered, so even a small A has a few.
@@ -137,4 +138,6 @@ cdef void compute_dense(Query** queries, int count) noexcept nogil:
         parallel(dense_task, &job, 1 + (job.coming.count + job.per_task - 1) // job.per_task,
                  threads_for(threads, job.coming.count * cost), threads.watch)
         if not job.coming.count:
-            return
+            break
+    for q in range(0 if stopped(threads.watch) else count):
+        offer_deferred(queries[q])

@@ -13,7 +13,8 @@ from kerdock._machine.native cimport Watch, address, parallel, watch_signals
 from kerdock._search.allowed cimport position_of
 from kerdock._search.query cimport answer, copy_hits, estimate
 from kerdock._search.state cimport (
-    CROWDED_CUT, FEW_COLUMNS, MANY_HITS, MOST_QUERIES, UNLIKE_QUERY, Stats
+    CROWDED_CUT, DENSE_QUERIES, FEW_COLUMNS, KEPT_SHARE, MANY_HITS, MOST_QUERIES, SHARED_ROWS,
+    UNLIKE_QUERY, Stats
 )
 from kerdock._search.types cimport (
     BAD_ARGUMENT, BAD_EPS, BAD_ORDER, BAD_WHERE, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED,
@@ -41,7 +42,7 @@ cdef tuple REASON_NAMES = (
     None, "few rows", "few columns", "many hits", "crowded cut", "unlike query", "shared reads",
     "extreme scale", "many samples", "forced",
 )
-cdef int64_t GROUP_ROWS = 2 ** 26  # a group's queries have a bit for at most so many in all
+cdef int64_t GROUP_ROWS = 2 ** 26  # the most hits that a group's queries could have
 cdef int64_t SPARE_BYTES = 2 ** 22
 
 # Short batches in a row would be slowed by taking their memory anew. So the engine that answered
@@ -139,10 +140,15 @@ cdef class Engine:
         self.view, self.idle, self.cores = IndexView(contents), [], cpu_count()
         self.index = &self.view.index
 
-    @property
-    def group_size(self):
-        """The most queries that are worth answering together, on one thread."""
-        return max(16, min(GROUP_ROWS // self.index.positions, <int64_t>MOST_QUERIES))
+    def group_size(self, bint few_hits):
+        """The most queries that are worth answering together, on one thread.
+
+        More can share a look, if they have a threshold and their `few_hits` take little memory.
+        """
+        cdef int64_t rows = self.index.positions
+        if few_hits and rows >= SHARED_ROWS:
+            return max(16, min(KEPT_SHARE * GROUP_ROWS // rows, <int64_t>MOST_QUERIES))
+        return max(16, min(GROUP_ROWS // rows, <int64_t>DENSE_QUERIES))
 
     @property
     def reasons(self):
@@ -270,7 +276,7 @@ cdef class Engine:
         global last_to_batch
         cdef Engine other = last_to_batch() if last_to_batch else None
         cdef int64_t hits = sum([(<Workspace>each).most_hits for each in self.idle])
-        cdef int64_t each_has = self.index.positions // 8 + 64 * self.index.design.d
+        cdef int64_t each_has = self.index.positions // 64 + 64 * self.index.design.d
         if other is not None and other is not self:
             other.idle.clear()
         last_to_batch = weakref.ref(self)

@@ -7,6 +7,7 @@ from libc.string cimport memset
 
 from kerdock._core cimport Entry, Samples, median_of_means, rotate, select
 from kerdock._machine.loops cimport INT4, MAX_WEIGHT, Picks, loops, lowered
+from kerdock._search.allowed cimport allows
 from kerdock._search.candidates cimport floor_of_largest
 from kerdock._search.margins cimport per_unit
 from kerdock._search.metrics cimport own_threshold, value_of_score
@@ -20,7 +21,7 @@ from kerdock._search.types cimport Design, Index, Shard, bias_at, has, index_at
 
 cdef void add_samples(Samples* samples, int64_t count, double factor, float* mean) noexcept nogil:
     cdef Query* query = <Query*>samples.table
-    cdef Picks picks = Picks(samples.rows, samples.weights, count)
+    cdef Picks picks = Picks(samples.rows, samples.weights, count, NULL)
     cdef double unit = 1
     cdef int64_t i
     if query.index.design.table_kind == INT4:  # which takes whole weights only
@@ -52,7 +53,7 @@ cdef void take_picks(Query* query, const Part* part, Pursuit* pursuit, float* ou
     cdef const Index* index = query.index
     start_pursuit(pursuit)
     pursue(pursuit, index.design, part, (index.design.inner + 3) // 4, index.costs.step_rows)
-    cdef Picks picks = Picks(pursuit.rows, pursuit.weights, pursuit.picked)
+    cdef Picks picks = Picks(pursuit.rows, pursuit.weights, pursuit.picked, NULL)
     memset(out, 0, index.positions * sizeof(float))
     add_picks(query, CODES, &picks, pursuit.gain, out)
 
@@ -99,7 +100,7 @@ cdef float* rank_keys(Query* query) noexcept nogil:
                 key = hypot(key, imaginary[position] + scale * bias_at(&shard, 1, position))
             key = key if by_value else fabs(key)
             key -= lowered(own_threshold(query, index_at(&shard, position)), scale) if eps else 0
-            keys[position] = key if has(query.sets.allowed, position) else -INFINITY
+            keys[position] = key if allows(&query.sets, position) else -INFINITY
         for position in range(shard.start + shard.m, shard.start + (shard.m + 63) // 64 * 64):
             keys[position] = -INFINITY
     return keys

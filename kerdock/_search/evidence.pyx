@@ -15,7 +15,7 @@ from kerdock._search.allowed cimport list_spread
 from kerdock._search.candidates cimport count_reaching, cut_of
 from kerdock._search.margins cimport FIRST_LOOK, per_unit, sigmas
 from kerdock._search.metrics cimport key_of, least_score
-from kerdock._search.rows cimport compute
+from kerdock._search.rows cimport multiply_listed
 from kerdock._search.types cimport (
     Costs, Design, Forecast, Looks, Profile, Shard, bias_at, shard_at
 )
@@ -83,6 +83,7 @@ cdef bint probe(Query* query, double search_cost) noexcept nogil:
     """Measure the values' mean and spread, unless that is done or too dear for such a search.
 
     The outer eighth of the values is left out, since a few entries may stand out by any amount.
+    The rows stay open.
     """
     cdef int64_t* positions = query.threads.positions
     cdef Entry* values = query.threads.candidates
@@ -93,9 +94,8 @@ cdef bint probe(Query* query, double search_cost) noexcept nogil:
     cdef double mean = 0, deviation = 0
     cdef int part = larger_part(query)
     cdef const Shard* shard
-    if not outer:
+    if not outer or not multiply_listed(query, count):
         return False
-    compute(query, count)
     query.stats.probed = count
     for i in range(count):
         shard = shard_at(query.index, positions[i])

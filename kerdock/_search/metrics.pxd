@@ -1,6 +1,6 @@
 # metrics.pyx defines the words. docs/method.md derives these allowances for rounding.
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from kerdock._machine.loops cimport Kind
@@ -13,6 +13,10 @@ cdef extern from *:
 cdef void place_x(Operand* x, const Design* design, Kind kind, const char* given) noexcept nogil
 cdef double key_of(const Query* query, const Shard* shard, int64_t position) noexcept nogil
 cdef double value_of_score(const Query* query, double score) noexcept nogil
+cdef void offer_closest(Query* query, const int64_t* positions, const double* products,
+                        int64_t count) noexcept nogil
+cdef void start_deferring(Query* query) noexcept nogil
+cdef void offer_deferred(Query* query) noexcept nogil
 
 
 cdef inline double sum_rounding(const Index* index) noexcept nogil:
@@ -44,15 +48,35 @@ cdef inline double own_threshold(const Query* query, int64_t row) noexcept nogil
     return least_score(query, query.collector.sign * query.collector.eps[row])
 
 
-cdef inline double least_product(const Query* query, double key) noexcept nogil:
-    """The same for a stored row's rounded product with x, times its inverse norm, plus its bias."""
-    cdef const Index* index = query.index
+cdef inline double product_rounding(const Index* index) noexcept nogil:
+    """Of a stored row's product with x, relative to their lengths."""
     cdef double rounding = dot_rounding(index.design.n, index.wide_dots) + sum_rounding(index)
-    rounding += 0 if index.wide_dots else 2.0 ** -23  # for x itself, and for underflow
-    if index.design.metric == COSINE:
-        return least_score(query, key) - rounding
-    cdef double longest_row = index.design.mean_length + query.x.length + 1.001 * fabs(key)
+    return rounding + (0 if index.wide_dots else 2.0 ** -23)  # for x itself, and for underflow
+
+
+cdef inline double product_error(const Query* query, double distance) noexcept nogil:
+    """The most by which that product is off, for a row at this distance from x."""
+    cdef const Index* index = query.index
+    cdef double longest_row = index.design.mean_length + query.x.length + distance + grain(index)
     cdef double underflow = 0 if index.wide_dots else index.design.n * 2.0 ** -149 * query.x.scale
+    return product_rounding(index) * longest_row * query.x.length + underflow
+
+
+cdef inline double least_product(const Query* query, double key) noexcept nogil:
+    """As `least_score`, for that product times the row's inverse norm, plus its bias."""
+    if query.index.design.metric == COSINE:
+        return least_score(query, key) - product_rounding(query.index)
     cdef double least = least_score(query, key) + query.x.at_mean
-    least -= rounding * (longest_row + grain(index)) * query.x.length + underflow
+    least -= product_error(query, 1.001 * fabs(key))
     return least if least < INFINITY else -INFINITY
+
+
+cdef inline double least_key(const Query* query, double product) noexcept nogil:
+    """The other way round: no row with such a product has a lower key. It may be NaN."""
+    cdef const Index* index = query.index
+    if index.design.metric == COSINE:
+        return product - product_rounding(index) - key_rounding(index)
+    cdef double length = query.x.length, widening = 1 + 6 * key_rounding(index)
+    cdef double square = widening * length * length + 2e-300
+    square += 2 * (product_error(query, 0) - (product - query.x.at_mean))
+    return -widening * (sqrt(square) + 2 * product_rounding(index) * length) - grain(index)

@@ -9,14 +9,22 @@ A collector goes by a row's *key*, which is its cosine or minus its distance. Th
 row and the query as they were given, in float64, and so is as accurate as they are.
 """
 
-from libc.math cimport frexp, ldexp, sqrt
+from libc.math cimport INFINITY, frexp, isnan, ldexp, sqrt
 from libc.string cimport memset
 
+from kerdock._core cimport Entry
 from kerdock._machine.loops cimport FLOAT64, inner_f64, kind_named, loops
 from kerdock._machine.native cimport address
-from kerdock._search.types cimport EUCLIDEAN, row_at
+from kerdock._search.allowed cimport allows
+from kerdock._search.state cimport OFFERED, Collector, Deferred
+from kerdock._search.types cimport (
+    EUCLIDEAN, OVERFLOW, bias_at, index_at, prefetch, row_at, shard_at
+)
 
 import numpy as np
+
+cdef enum:
+    AHEAD_BYTES = 3072  # of the rows that are about to be measured, and are fetched meanwhile
 
 
 cdef inline double measure(double* sums, Kind kind, const char* row, const double* x, int64_t n,
@@ -101,3 +109,97 @@ cdef double value_of_score(const Query* query, double score) noexcept nogil:
     if query.index.design.metric == EUCLIDEAN:
         return sqrt(max(0.0, query.x.square - 2 * score))
     return max(-1.0, min(score, 1.0)) if query.index.design.metric == COSINE else score
+
+
+# From products to the collector
+
+cdef inline double full_product(const Query* query, const Shard* shard, int64_t position,
+                                double product) noexcept nogil:
+    """The product times the row's inverse norm, or plus its bias."""
+    product = product * query.x.scale + bias_at(shard, 0, position)
+    return product * shard.inverse_norm[position - shard.start] if shard.inverse_norm else product
+
+
+cdef int64_t measure_entries(Query* query, Entry* entries, int64_t count) noexcept nogil:
+    """Turn entries that have only a position into hits. Returns how many reach the cut."""
+    cdef const Index* index = query.index
+    cdef const Shard* shard
+    cdef const char* row
+    cdef int64_t ahead = 1 + <int64_t>(AHEAD_BYTES / index.costs.row_bytes), kept = 0, line, i
+    cdef double key
+    for i in range(-ahead if count else 0, count):
+        if i + ahead < count:
+            shard = shard_at(index, entries[i + ahead].index)
+            row = row_at(shard, shard.rows, entries[i + ahead].index)
+            for line in range(min(shard.row_bytes, <int64_t>AHEAD_BYTES) // 64 + 1):
+                prefetch(row + 64 * line)
+        if i < 0:
+            continue
+        shard = shard_at(index, entries[i].index)
+        key = key_of(query, shard, entries[i].index)
+        key = key if index.wide_values else <float>key
+        if isnan(key):  # the row is damaged
+            query.status = OVERFLOW
+        entries[kept] = Entry(key, query.collector.sign * key, 0, index_at(shard, entries[i].index))
+        kept += key >= query.collector.least
+    return kept
+
+
+cdef void offer_closest(Query* query, const int64_t* positions, const double* products,
+                        int64_t count) noexcept nogil:
+    """With a metric, a product only says whether its row is worth measuring.
+
+    One that is not finite says nothing. If rows are deferred, the collector is shown the least keys
+    that they can have, which raise its cut nearly as the true ones would.
+    """
+    cdef const Index* index = query.index
+    cdef Collector* collector = &query.collector
+    cdef Deferred* deferred = &query.deferred
+    cdef const Shard* shard = index.shards
+    cdef double enough, product, key
+    cdef int64_t i = 0, kept, position
+    cdef Entry entries[OFFERED]
+    if deferred.room and deferred.count + count > deferred.room:
+        offer_deferred(query)
+    while i < count:
+        kept, enough = 0, least_product(query, collector.least)
+        while i < count and kept < min(<int64_t>OFFERED, collector.k or count):
+            position, i = positions[i], i + 1
+            if not 0 <= position - shard.start < shard.m:
+                shard = shard_at(index, position)
+            product = full_product(query, shard, position, products[i - 1])
+            if -INFINITY < product < enough or not allows(&query.sets, position):
+                continue
+            if not deferred.room:
+                entries[kept].index, kept = position, kept + 1
+                continue
+            deferred.positions[deferred.count] = position
+            deferred.products[deferred.count] = products[i - 1]
+            deferred.count += 1
+            key = least_key(query, product)
+            key = key if index.wide_values else <float>key
+            entries[kept] = Entry(key, 0, 0, index_at(shard, position))
+            kept += (product < INFINITY) & (collector.least <= key)
+        collector.keep(collector, entries,
+                       kept if deferred.room else measure_entries(query, entries, kept))
+
+
+cdef void start_deferring(Query* query) noexcept nogil:
+    """Most rows that enter a top k leave it again, so with a metric they are measured at the end.
+
+    Rows in a random order need far less room than this. A row beyond LONGEST has no true bias, so
+    its product gives no least key.
+    """
+    cdef const Index* index = query.index
+    if index.design.metric and query.collector.k and index.max_norm < LONGEST:
+        query.deferred.room = min(index.positions, 32 * query.collector.k + 2048)
+        query.deferred.count = 0
+
+
+cdef void offer_deferred(Query* query) noexcept nogil:
+    """Measure those that still reach the cut, and defer no more."""
+    if query.deferred.room:
+        query.collector.settle(&query.collector)
+        query.collector.count = query.deferred.room = 0
+        offer_closest(query, query.deferred.positions, query.deferred.products,
+                      query.deferred.count)

@@ -9,13 +9,13 @@ every row of AA' - I. There is one shard. docs/method.md derives the bounds.
 
 from libc.math cimport INFINITY, NAN, copysignf, fabs, hypot, log, sqrt, sqrtf
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from kerdock._core cimport Entry, sort
 from kerdock._machine.loops cimport FLOAT32, FLOAT64, Picks, loops
 from kerdock._machine.native cimport stopped
 from kerdock._search cimport plan
-from kerdock._search.allowed cimport close_row
+from kerdock._search.allowed cimport close_row, open_rows
 from kerdock._search.evidence cimport forecast
 from kerdock._search.pursuit cimport quantile
 from kerdock._search.rows cimport compute_entries
@@ -90,8 +90,7 @@ cdef void certify(Query* query) noexcept nogil:
     """Try for a certificate for an answer that a search has found. It trusts no estimate."""
     cdef Peeling* peeling = &query.peeling
     cdef int64_t i
-    memcpy(query.sets.open, query.sets.allowed, query.index.positions // 8)
-    query.sets.open_count = query.sets.allowed_count
+    open_rows(&query.sets, query.index)
     for i in range(peeling.known_count):
         close_row(&query.sets, peeling.known[i].index)
     peeling.counted, peeling.found_energy = 0, 0
@@ -168,7 +167,7 @@ cdef void cast_votes(Query* query, int p, double votes) noexcept nogil:
     cdef Pursuit* room = &query.pursuits[p]  # no pursuit is under way, so its lists hold the voters
     cdef int64_t d = query.index.design.d, count, i
     count = loops.collect(room.found, part.vector, d, quantile(votes / d) / sqrt(d), True)
-    cdef Picks picks = Picks(room.rows, room.weights, count)
+    cdef Picks picks = Picks(room.rows, room.weights, count, NULL)
     for i in range(count):
         room.rows[i], room.weights[i] = room.found[i], copysignf(1, part.vector[room.found[i]])
     for i in range(count):  # in one loop, each load would wait for the store before it

@@ -11,7 +11,8 @@ cpdef double kth_value(Forecast forecast, double k) noexcept nogil
 cpdef double rows_reaching(Forecast forecast, double noise) noexcept nogil
 cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept nogil
 cpdef Look cheapest_look(Costs costs, Forecast forecast) noexcept nogil
-cpdef double dense_cost(Costs costs, int parts, int64_t queries) noexcept nogil
+cpdef double dense_cost(Costs costs, int parts, int64_t queries, double rows,
+                        double k) noexcept nogil
 cpdef bint worth_searching(Costs costs, int parts, double rows, double k) noexcept nogil
 cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil
 cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, int64_t k,

@@ -113,9 +113,15 @@ cdef inline double cost_of_rows(const Costs* costs, int parts, double rows) noex
     return parts * (costs.look + rows * costs.table_row)
 
 
-cpdef double dense_cost(Costs costs, int parts, int64_t queries) noexcept nogil:
-    """What a dense product costs each query, if `queries` of them read the rows together."""
-    return parts * costs.dense_arithmetic + (costs.dense - costs.dense_arithmetic) / queries
+cpdef double dense_cost(Costs costs, int parts, int64_t queries, double rows,
+                        double k) noexcept nogil:
+    """What a dense product costs each query, if `queries` of them read the rows together.
+
+    About k rows enter a top k each time that the number of rows seen doubles.
+    """
+    cdef double ranking = k * log2(max(rows / k, 2.0)) * costs.contender if k else 0
+    cdef double reading = (costs.dense - costs.dense_arithmetic) / queries
+    return parts * costs.dense_arithmetic + reading + ranking
 
 
 cpdef bint worth_searching(Costs costs, int parts, double rows, double k) noexcept nogil:

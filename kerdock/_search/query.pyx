@@ -11,11 +11,11 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from kerdock._core cimport Entry
-from kerdock._machine.loops cimport Bounds
+from kerdock._machine.loops cimport BLOCK
 from kerdock._machine.native cimport default_floats, restore_floats, stopped, unchanged
 from kerdock._search cimport evidence, plan
-from kerdock._search.allowed cimport in_bounds, list_named, open_rows
-from kerdock._search.candidates cimport compute_open, count_survivors, cut_of, resolve, resolve_best
+from kerdock._search.allowed cimport allow_rows, in_bounds, list_named, open_rows
+from kerdock._search.candidates cimport compute_open, count_survivors, resolve, resolve_best
 from kerdock._search.collectors cimport start_collector
 from kerdock._search.dense cimport compute_dense
 from kerdock._search.estimates cimport compute_largest, estimate_all, write_estimates
@@ -23,12 +23,14 @@ from kerdock._search.margins cimport FIRST_LOOK, LATER_LOOKS, MIN_DIMENSION, vou
 from kerdock._search.peel cimport certify, peel
 from kerdock._search.pursuit cimport pursue, start_pursuit
 from kerdock._search.rows cimport compute
-from kerdock._search.scan cimport bring_back_bounds, look, look_together, weigh
+from kerdock._search.scan cimport look, look_together
 from kerdock._search.state cimport (
-    CROWDED_CUT, EXTREME_SCALE, FEW_COLUMNS, FEW_ROWS, FORCED, MANY_HITS, MANY_SAMPLES,
-    MOST_QUERIES, NO_REASON, SHARED_READS, UNLIKE_QUERY, Pass, Reason, Stats, Threads, record_pass
+    CROWDED_CUT, DENSE_QUERIES, EXTREME_SCALE, FEW_COLUMNS, FEW_ROWS, FORCED, MANY_HITS,
+    MANY_SAMPLES, MOST_QUERIES, NO_REASON, SHARED_READS, SHARED_ROWS, UNLIKE_QUERY, Pass, Reason,
+    Stats, Threads, record_pass
 )
 from kerdock._search.target cimport TABLE, aim_at_x, in_range, load_x
+from kerdock._search.terms cimport weigh
 from kerdock._search.types cimport (
     BAD_ORDER, BAD_WHERE, CHANGED, CHUNK, OK, OVERFLOW, Costs, Design, Index, Look, Looks, Status
 )
@@ -38,12 +40,6 @@ from kerdock._search.types cimport (
 cdef int64_t LARGE_BATCH = 16
 cdef double SAME_HITS = 1e-6
 
-# When queries look together. With fewer rows, what every look reads stays in the cache anyway. A
-# top k would keep all its bounds, which costs what sharing saves. A query with many candidates
-# keeps many, and that memory pays only if a long batch uses it again and again.
-cdef int64_t SHARED_ROWS = 2 ** 19, LONG_BATCH = 512
-cdef double FEW_CANDIDATES = 1 / 256.0  # as a share of the rows
-
 
 # A group
 
@@ -51,9 +47,8 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     """Leaves each query's status, and its hits in its collector, unless the watch stops it."""
     cdef uint64_t mode = default_floats()
     cdef Threads* threads = &queries[0].own_threads
-    cdef Query* dense[MOST_QUERIES]
-    cdef Query* together[MOST_QUERIES]
-    cdef bint searching[MOST_QUERIES]
+    cdef Query* some[MOST_QUERIES]
+    cdef const Request* their_requests[MOST_QUERIES]
     cdef Query* query
     cdef int waiting = 0, before = 0, looking = 0, q
     threads.watch, threads.masked.mask = watch, NULL
@@ -61,19 +56,18 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     # for which it is no longer cheaper search after all.
     for q in range(count):
         query = queries[q]
-        searching[q] = prepare(query, &requests[q], threads, count)
-        if searching[q] and count > 1 and shares_its_look(query, &requests[q]):
-            together[looking], looking = query, looking + 1
-        elif searching[q]:
-            search(query, &requests[q], waiting + 1, False)
-            searching[q] = False
+        if prepare(query, &requests[q], threads, count):
+            if count > 1 and shares_its_look(query):
+                some[looking], their_requests[looking], looking = query, &requests[q], looking + 1
+            else:
+                search(query, &requests[q], waiting + 1)
         waiting += query.stats.dense
     if looking:
-        look_together(together, looking)
-    for q in range(count):
-        if searching[q]:
-            search(queries[q], &requests[q], waiting + 1, True)
-            waiting += queries[q].stats.dense
+        look_together(some, looking)
+    for q in range(looking):
+        open_rows(&some[q].sets, some[q].index)
+        search(some[q], their_requests[q], waiting + 1)
+        waiting += some[q].stats.dense
     while waiting != before:
         before = waiting
         for q in range(count):
@@ -81,14 +75,15 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
             if (query.stats.dense and query.stats.reason == SHARED_READS
                     and query.search_cost < dense_cost(query, &requests[q], waiting)):
                 if prepare(query, &requests[q], threads, waiting):
-                    search(query, &requests[q], waiting, False)
+                    search(query, &requests[q], waiting)
                 waiting -= not query.stats.dense
     waiting = 0
     for q in range(count):
-        dense[waiting] = queries[q]
+        some[waiting] = queries[q]
         waiting += queries[q].stats.dense
-    if waiting:
-        compute_dense(dense, waiting)
+        if waiting == DENSE_QUERIES or waiting and q == count - 1:
+            compute_dense(some, waiting)
+            waiting = 0
     for q in range(count):
         query = queries[q]
         if query.status == OK and not stopped(watch):
@@ -110,15 +105,16 @@ cdef bint too_far(const Query* query) noexcept nogil:
 cdef double dense_cost(const Query* query, const Request* request, int sharing) noexcept nogil:
     if request.batch_size < LARGE_BATCH or not 0 < query.estimator.miss_rate <= SAME_HITS:
         sharing = 1
-    return plan.dense_cost(query.index.costs, query.x.parts, sharing)
+    return plan.dense_cost(query.index.costs, query.x.parts, min(sharing, <int>DENSE_QUERIES),
+                           query.index.live_count, query.collector.k)
 
 
-cdef bint shares_its_look(const Query* query, const Request* request) noexcept nogil:
-    """It must then keep its bounds in memory of its own, and has none for its sums."""
-    cdef int64_t rows = query.index.positions
-    if rows < SHARED_ROWS or query.collector.k or query.looks.keep_first:
+cdef bint shares_its_look(const Query* query) noexcept nogil:
+    """It has to keep its bounds, so it needs a threshold that leaves few. It can keep no sums."""
+    cdef const Index* index = query.index
+    if index.positions < SHARED_ROWS or query.collector.k or query.looks.keep_first:
         return False
-    return query.looks.candidates[0] < FEW_CANDIDATES * rows or request.batch_size >= LONG_BATCH
+    return not index.row_norm and 4 * query.looks.candidates[0] < index.positions // BLOCK
 
 
 cdef bint prepare(Query* query, const Request* request, Threads* threads,
@@ -144,14 +140,10 @@ cdef bint prepare(Query* query, const Request* request, Threads* threads,
     return False
 
 
-cdef void search(Query* query, const Request* request, int sharing,
-                 bint has_looked) noexcept nogil:
+cdef void search(Query* query, const Request* request, int sharing) noexcept nogil:
     """From the first look on, until the query is answered or needs the dense product."""
     query.dense_cost = dense_cost(query, request, sharing)
-    if has_looked:
-        bring_back_bounds(query)
-    else:
-        look(query)
+    look(query)
     cdef Reason reason = go_on_looking(query)
     query.search_cost = INFINITY  # to look again would use its miss rate twice
     if reason != NO_REASON:
@@ -171,7 +163,8 @@ cdef Reason begin(Query* query, const Request* request) noexcept nogil:
         compute(query, list_named(&query.sets, index, &request.where, query.threads.positions))
         query.stats.certified, query.stats.reason = index.row_norm > 0, FEW_ROWS
         return NO_REASON
-    open_rows(&query.sets, index, &request.where, &query.threads.masked)
+    allow_rows(&query.sets, index, &request.where, &query.threads.masked)
+    open_rows(&query.sets, index)
     if query.estimator.batches:
         return NO_REASON if compute_largest(query) else MANY_SAMPLES
     if request.forced_look < 0:
@@ -278,7 +271,6 @@ cdef bint prepare_look(Query* query, int following) noexcept nogil:
                    looks.rows[number], query.index.costs.step_rows)
     looks.current, query.stats.unvouched = following, not vouched_for(query)
     weigh(query, LATER_LOOKS / (looks.count - 1) if following else FIRST_LOOK)
-    query.scan.bounds.floor = -INFINITY if query.collector.k else cut_of(query)
     return query.scan.terms[0].margin + query.scan.terms[query.x.parts - 1].margin < INFINITY
 
 
@@ -343,9 +335,11 @@ cdef void give_up(Query* query, Reason reason) noexcept nogil:
 cdef Status start(Query* query, const Request* request, Threads* threads) noexcept nogil:
     cdef const Index* index = query.index
     query.threads, threads.awake = threads, 0
-    query.scan.bounds = Bounds(threads.bounds.peaks, threads.bounds.gaps, query.sets.open, 0)
+    query.scan.bounds, query.scan.kept_count = threads.bounds, -1
+    query.sets.open = <uint64_t*>threads.bounds.open
     memset(&query.stats, 0, sizeof(Stats))
     query.target.peeled = query.peeling.known_count = query.collector.count = 0
+    query.deferred.room = 0
     query.target.leak, query.screen.ready, query.looks.count = 0, False, 0
     query.search_cost, query.sets.first = INFINITY, request.first
     # Only the first shard can be in the user's file.

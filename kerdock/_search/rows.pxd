@@ -10,5 +10,6 @@ cdef void multiply(double* out, int64_t stride, const Index* index, Kind kind, c
 cdef int add_vectors(const void** xs, const Query* query) noexcept nogil
 cdef void offer(Query* query, const int64_t* positions, const double* products, int64_t stride,
                 int64_t count) noexcept nogil
+cdef bint multiply_listed(Query* query, int64_t count) noexcept nogil
 cdef void compute(Query* query, int64_t count) noexcept nogil
 cdef void compute_entries(Query* query, const Entry* entries, int64_t count) noexcept nogil

@@ -3,24 +3,22 @@
 A product has the same bits whichever rows, queries and threads it is computed with.
 """
 
-from libc.math cimport INFINITY, fabs, hypot, isnan, sqrt
-from libc.stdint cimport uint64_t
+from libc.math cimport INFINITY, fabs, hypot, sqrt
 
 from kerdock._machine.loops cimport FLOAT32, loops
 from kerdock._machine.native cimport announce, any_on_disk, parallel, stopped
-from kerdock._search.allowed cimport close_row
-from kerdock._search.metrics cimport key_of, least_product
-from kerdock._search.state cimport Collector, Threads, Peeling, threads_for
+from kerdock._search.allowed cimport allows, close_row
+from kerdock._search.metrics cimport offer_closest
+from kerdock._search.state cimport OFFERED, Collector, Peeling, RowSets, Threads, threads_for
 from kerdock._search.types cimport (
-    CHUNK, OVERFLOW, Shard, bias_at, has, index_at, prefetch, row_at, shard_at
+    CHUNK, OVERFLOW, Shard, bias_at, index_at, prefetch, row_at, shard_at
 )
 
 cdef enum:
     RUN = 32  # scattered rows that are multiplied at once
-    OFFERED = 128  # entries shown to the collector at once
     TASK_BYTES = 32 * 1024
 
-# The threads's first `count` positions, times x.
+# The threads' first `count` positions, times x.
 cdef struct Job:
     const Query* query
     int64_t count, per_task
@@ -78,37 +76,6 @@ cdef void multiply_task(void* context, int64_t task, int worker) noexcept nogil:
         first += count
 
 
-cdef void offer_closest(Query* query, const int64_t* positions, const double* products,
-                        int64_t count) noexcept nogil:
-    """With a metric, a product only says whether its row is worth measuring.
-
-    One that is not finite says nothing.
-    """
-    cdef const Index* index = query.index
-    cdef Collector* collector = &query.collector
-    cdef const Shard* shard = index.shards
-    cdef double least = collector.least, enough = least_product(query, least), product, key
-    cdef int64_t position, i
-    cdef Entry entry
-    for i in range(count):
-        position = positions[i]
-        if not 0 <= position - shard.start < shard.m:
-            shard = shard_at(index, position)
-        product = products[i] * query.x.scale + bias_at(shard, 0, position)
-        product *= shard.inverse_norm[position - shard.start] if shard.inverse_norm else 1
-        if -INFINITY < product < enough or not has(query.sets.allowed, position):
-            continue
-        key = key_of(query, shard, position)
-        key = key if index.wide_values else <float>key
-        if isnan(key):  # the row is damaged
-            query.status = OVERFLOW
-        elif key >= least:
-            entry = Entry(key, collector.sign * key, 0, index_at(shard, position))
-            collector.keep(collector, &entry, 1)
-            if collector.least != least:
-                least, enough = collector.least, least_product(query, collector.least)
-
-
 cdef void offer(Query* query, const int64_t* positions, const double* products, int64_t stride,
                 int64_t count) noexcept nogil:
     """Add the bias to the products, round them, and show the allowed. Parts lie `stride` apart.
@@ -116,7 +83,7 @@ cdef void offer(Query* query, const int64_t* positions, const double* products, 
     No branch depends on a value: when many entries are hits, it would be mispredicted.
     """
     cdef const Index* index = query.index
-    cdef const uint64_t* allowed = query.sets.allowed
+    cdef RowSets sets = query.sets
     cdef Collector* collector = &query.collector
     cdef bint wide = index.wide_values, two_parts = query.x.parts == 2
     cdef bint by_value = collector.by_value, overflow = False, wanted
@@ -143,7 +110,7 @@ cdef void offer(Query* query, const int64_t* positions, const double* products, 
             key = real if by_value else size
             entries[kept].key, entries[kept].index = key, index_at(&shard, position)
             entries[kept].value, entries[kept].imaginary = real, imaginary
-            wanted = has(allowed, position)
+            wanted = allows(&sets, position)
             overflow |= wanted & (not size < INFINITY)
             kept += wanted & (key >= least)
         collector.keep(collector, entries, kept)
@@ -164,26 +131,32 @@ cdef void fetch(const Index* index, Threads* threads, int64_t count) noexcept no
             announce(threads.rows[i], shard_at(index, threads.positions[i]).row_bytes)
 
 
-cdef void compute(Query* query, int64_t count) noexcept nogil:
-    """Deal with so many of the listed positions, none of which has been computed before."""
+cdef bint multiply_listed(Query* query, int64_t count) noexcept nogil:
+    """Multiply so many of the listed rows with x. False if there are none, or it is stopped."""
     cdef Threads* threads = query.threads
-    cdef Peeling* peeling = &query.peeling
-    cdef double cost = query.index.costs.matrix_row, scale = query.x.scale, imaginary
-    cdef double row_bytes = query.index.costs.row_bytes
-    cdef Job job = Job(query, count, 4 * (1 + <int64_t>(TASK_BYTES / (4 * row_bytes))))
-    cdef int64_t i
+    cdef double cost = count * query.index.costs.matrix_row, size = query.index.costs.row_bytes
+    cdef Job job = Job(query, count, 4 * (1 + <int64_t>(TASK_BYTES / (4 * size))))
     if not count:
-        return
+        return False
     if query.index.shards.mapped:
         fetch(query.index, threads, count)
-    parallel(multiply_task, &job, (count - 1) // job.per_task + 1,
-             threads_for(threads, count * cost), threads.watch)
-    if stopped(threads.watch):
+    parallel(multiply_task, &job, (count - 1) // job.per_task + 1, threads_for(threads, cost),
+             threads.watch)
+    query.stats.matrix_rows += count
+    query.stats.spent += cost
+    return not stopped(threads.watch)
+
+
+cdef void compute(Query* query, int64_t count) noexcept nogil:
+    """Deal with so many of the listed positions, none of which has been dealt with before."""
+    cdef Threads* threads = query.threads
+    cdef Peeling* peeling = &query.peeling
+    cdef double scale = query.x.scale, imaginary
+    cdef int64_t i
+    if not multiply_listed(query, count):
         return
     offer(query, threads.positions, threads.products, count, count)
-    query.stats.matrix_rows += count
     query.collector.settle(&query.collector)
-    query.stats.spent += count * cost
     for i in range(count):
         close_row(&query.sets, threads.positions[i])
     for i in range(count if peeling.known else 0):

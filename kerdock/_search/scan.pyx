@@ -1,25 +1,45 @@
-"""One pass over the table, a tile at a time: sum the picked rows, and bound every entry."""
+"""One pass over the table: sum the picked rows, and bound every entry.
 
-from libc.math cimport INFINITY, ceil, fabs, rint, sqrt
-from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
+A pass is cut into tiles, which are dealt out to threads. No row's result depends on its tile, and
+that is why `workers` never changes an answer.
+"""
+
+from libc.stdint cimport int16_t, int32_t, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from kerdock._machine.loops cimport (
-    BLOCK, CLOSED, INT4, INT8, MAX_LOAD, MAX_WEIGHT, TILE, Bounds, Kind, Quad, Terms, bits_of, loops
+    BLOCK, CLOSED, INT4, INT8, TILE, Bounds, Filter, Kind, Terms, bits_of, loops
 )
-from kerdock._machine.native cimport Probe, announce, any_on_disk
-from kerdock._search.margins cimport (
-    Margin, margin_of_look, per_unit, rotation_rounding, rounding_margin, slack
-)
+from kerdock._machine.native cimport Probe, announce, any_on_disk, parallel
 from kerdock._search.metrics cimport own_threshold
-from kerdock._search.plan cimport negligible_margin
-from kerdock._search.state cimport KeptBlock, Pursuit, Scan, Threads
-from kerdock._search.tiles cimport Tile, each_tile
-from kerdock._search.types cimport CHUNK, Design, Index, Shard, index_at
+from kerdock._search.state cimport KEPT_SHARE, KeptBlock, Scan, Threads, threads_for
+from kerdock._search.terms cimport code_shift, fitting, new_picks, weigh_directions
+from kerdock._search.types cimport CHUNK, Design, Shard, index_at, shard_at
 
 cdef enum:
-    TILE_BLOCKS = TILE >> 6
-    MOST_AHEAD = 16  # table rows that are fetched while bounds are worked out
+    WIDE = 4 * TILE
+    WIDE_BLOCKS = WIDE >> 6
+    LINE = 512  # a shard's first tiles start at multiples of this: whole cache lines, even of bits
+    GAP = 96  # rows between a thread's buffers, which keep them out of one cache set
+    MOST_WORKERS = 256
+    ROW_BYTES = 28  # over all of those buffers
+
+# Some columns of one shard's table, and the buffers of the thread that has them.
+cdef struct Tile:
+    const Shard* shard
+    int64_t offset, width
+    int16_t* words[2]
+    float* sum[2]
+    float* low[2]
+    double* eps
+
+ctypedef void (*TileTask)(const void* context, const Tile* tile) noexcept nogil
+
+cdef struct Job:
+    const Query* query
+    TileTask task
+    const void* context
+    int64_t first, width
 
 cdef struct Group:
     Query** queries
@@ -32,142 +52,60 @@ cdef struct Addition:
     float* total
 
 
-# Weights
+# Dealing out the tiles
 
-cdef inline Picks all_picks(const Pursuit* pursuit) noexcept nogil:
-    return Picks(pursuit.rows, pursuit.weights, pursuit.picked)
-
-
-cdef inline Picks new_picks(const Pursuit* pursuit) noexcept nogil:
-    """Those whose sum has not been kept."""
-    cdef int64_t first = pursuit.summed
-    return Picks(pursuit.rows + first, pursuit.weights + first, pursuit.picked - first)
+cdef inline int64_t most_threads(const Index* index) noexcept nogil:
+    return min((index.positions - 1) // TILE + 1, <int64_t>MOST_WORKERS)
 
 
-cdef int64_t fitting(const Picks* picks) noexcept nogil:
-    """How many of these 4-bit rows can be summed in 16 bits."""
-    cdef int64_t load = 0, p
-    for p in range(picks.count):
-        load += <int>fabs(picks.weights[p])
-        if load > MAX_LOAD:
-            return p
-    return picks.count
+cdef size_t lane_bytes(const Index* index) noexcept nogil:
+    """For the buffers of all threads. A wide tile, which has only one, takes those of several."""
+    return most_threads(index) * (TILE + GAP) * ROW_BYTES
 
 
-cdef double code_shift(const Design* design, const Picks* picks) noexcept nogil:
-    """What must be added to every entry of the picks' sum to take their dither out again."""
-    cdef double middle = 1 if design.table_kind == INT4 else 0.5, shift = 0
-    cdef int64_t p, row
-    for p in range(picks.count if design.quantised else 0):
-        row = picks.rows[p]
-        if row >= design.dither_period:
-            row %= design.dither_period
-        shift += picks.weights[p] * (middle - design.dither[row])
-    return shift
-
-
-cdef double round_to_quads(Quad* quads, float* unit, const float* weights,
-                           int64_t rank) noexcept nogil:
-    """The weights as whole numbers of a `unit`. Returns the most that this can move a sum."""
-    cdef double total = 0, error = 0, scale
-    cdef int64_t j
-    cdef Quad* quad
-    for j in range(rank):
-        total += fabs(weights[j])
-    unit[0] = max(total / (32000.0 * MAX_WEIGHT), 1e-37)  # so that scales fit 16 bits
-    memset(quads, 0, (rank + 3) // 4 * sizeof(Quad))
-    if not total < INFINITY:  # only a forged store has such weights
-        return INFINITY
-    for j in range(rank):
-        quad = &quads[j // 4]
-        scale = max(fabs(weights[j]), fabs(weights[min(j ^ 1, rank - 1)]))
-        scale = max(1.0, ceil(scale / (<int>MAX_WEIGHT * unit[0])))
-        quad.scales[j % 4 // 2] = <int16_t>scale
-        quad.weights[j % 4] = <int8_t>rint(weights[j] / (scale * unit[0]))
-        error += fabs(weights[j] - quad.weights[j % 4] * scale * unit[0])
-    return 128 * error
-
-
-cdef (double, double) weigh_directions(Query* query, int p) noexcept nogil:
-    """Start a part's terms with the low-rank ones; return their codes' variance and worst error."""
-    cdef const Design* design = query.index.design
-    cdef Scan* scan = &query.scan
-    cdef Terms* terms = &scan.terms[p]
-    cdef double weight, offset = 0, shift = 0, variance = 0, worst = 0
-    cdef int64_t j
-    memset(terms, 0, sizeof(Terms))
-    for j in range(design.rank):
-        weight = query.target.parts[p].coefficients[j]
-        offset += weight * design.centre[j] / query.index.unit
-        if design.quantised:
-            weight *= design.reach[j] / 127
-            shift += weight * (0.5 - design.dither[design.dither_period + j])
-            variance += weight * weight / 12
-            worst += fabs(weight) / 2
-        scan.low_rows[j], scan.low_weights[p][j] = j, weight
-    terms.offset, terms.shift, terms.quads = offset, shift, scan.quads[p]
-    if design.quantised:
-        terms.quad_count = (design.rank + 3) // 4
-        terms.margin = round_to_quads(scan.quads[p], &terms.quad_gain, scan.low_weights[p],
-                                      design.rank)
-    return variance, worst
-
-
-cdef void leave_out_directions(Terms* terms, const float* weights, int64_t rank,
-                               double negligible) noexcept nogil:
-    """The last directions are not read while the most that four can add is `negligible`.
-
-    That is added to the margin in their place.
-    """
-    cdef double most
-    cdef int64_t j
-    while terms.quad_count:
-        most = 0
-        for j in range(4 * terms.quad_count - 4, min(4 * terms.quad_count, rank)):
-            most += 128.01 * fabs(weights[j])
-        if not most < negligible:
-            return
-        terms.quad_count, terms.margin = terms.quad_count - 1, terms.margin + most
-
-
-cdef void weigh(Query* query, double share) noexcept nogil:
-    """Set the terms for a look at the current picks, which has this share of the miss rate."""
-    cdef const Design* design = query.index.design
-    cdef Scan* scan = &query.scan
-    cdef const Pursuit* pursuit
-    cdef Terms* terms
-    cdef Picks picks
-    cdef Margin margin
-    cdef double low_variance, low_error, variance = 0
+cdef void take_tiles(void* context, int64_t task, int worker) noexcept nogil:
+    """A run of positions has a tile in each shard that it meets."""
+    cdef const Job* job = <Job*>context
+    cdef const Index* index = job.query.index
+    cdef int64_t start = job.first + task * job.width, stop = start + job.width
+    cdef int64_t room = job.width + GAP
+    cdef Tile tile
     cdef int p
-    for p in range(query.x.parts):
-        pursuit, terms = &query.pursuits[p], &scan.terms[p]
-        picks = new_picks(pursuit)
-        scan.fits_words[p] = design.table_kind == INT4 and fitting(&picks) == picks.count
-        if not query.looks.current:
-            query.looks.keep_first &= scan.fits_words[p]
-        picks = all_picks(pursuit)
-        low_variance, low_error = weigh_directions(query, p)
-        margin = margin_of_look(query, share, pursuit.variance,
-                                pursuit.rounding_variance + low_variance,
-                                query.target.parts[p].norm)
-        terms.gain = pursuit.gain / (1 + margin.slope)
-        terms.shift += terms.gain * code_shift(design, &picks)
-        terms.margin += (margin.height + margin.slope * low_error) / (1 + margin.slope)
-        terms.margin += rounding_margin(query)
-        terms.margin += rotation_rounding(design) * query.target.parts[p].norm
-        leave_out_directions(terms, scan.low_weights[p], design.rank,
-                             negligible_margin(query.index.costs) * terms.margin)
-        terms.per_unit, terms.slack = per_unit(query), slack(query)
-        variance += pursuit.variance + pursuit.rounding_variance
-    scan.noise = query.index.mean_norm / query.index.unit * sqrt(variance)
+    tile.eps = <double*>(job.query.threads.lanes + worker * room * ROW_BYTES)
+    cdef float* floats = <float*>(tile.eps + room)
+    cdef int16_t* words = <int16_t*>(floats + 4 * room)
+    for p in range(2):
+        tile.sum[p], tile.low[p] = floats + p * room, floats + (2 + p) * room
+        tile.words[p] = words + p * room
+    tile.shard = shard_at(index, start)
+    while tile.shard < index.shards + index.shard_count and tile.shard.start < stop:
+        tile.offset = max(0, start - tile.shard.start)
+        tile.width = min(tile.shard.m, stop - tile.shard.start) - tile.offset
+        if tile.width > 0:
+            job.task(job.context, &tile)
+        tile.shard += 1
 
 
-# A tile
+cdef void each_tile(const Query* query, TileTask task, const void* context, double cost,
+                    bint wide, int64_t first) noexcept nogil:
+    """The tiles cover the positions from `first` on.
+
+    Longer runs of a table row are read faster, so one thread takes `wide` tiles if it may.
+    """
+    first = first // LINE * LINE
+    cdef int64_t positions = max(1, query.index.positions - first)
+    cdef int used = most_threads(query.index)
+    used = min(used, threads_for(query.threads, cost)) if used > 1 else 1
+    cdef int64_t count = (positions - 1) // (<int>WIDE if wide and used == 1 else TILE) + 1
+    cdef Job job = Job(query, task, context, first, ((positions - 1) // (count * LINE) + 1) * LINE)
+    parallel(take_tiles, &job, (positions - 1) // job.width + 1, used, query.threads.watch)
+
+
+# One tile
 
 cdef void sum_rows(float* total, const Tile* tile, Kind kind, const char* table, int64_t stride,
                    const Picks* picks) noexcept nogil:
-    """The picked rows' sum, in units of each row's radius. They have more than 4 bits."""
+    """The sum of picked rows of more than 4 bits, in units of each entry's radius."""
     cdef int64_t i
     table += tile.offset * bits_of(kind) // 8
     if kind == INT8:
@@ -179,32 +117,33 @@ cdef void sum_rows(float* total, const Tile* tile, Kind kind, const char* table,
 
 
 cdef inline void sum_words(int16_t* words, const Tile* tile, const Picks* picks) noexcept nogil:
-    """The same for 4-bit rows whose sum fits 16 bits."""
+    """The sum of 4-bit rows, which must fit 16 bits."""
     loops.sum_int4(words, tile.shard.table + tile.offset // 2, tile.shard.table_stride, picks,
                    tile.width)
 
 
 cdef void sum_picks(float* total, int16_t* words, const Tile* tile, const Design* design,
                     Picks picks) noexcept nogil:
-    """Of any table, as floats."""
+    """The sum of the picked rows of any table, as floats."""
     cdef Picks some
     if design.table_kind != INT4:
         sum_rows(total, tile, design.table_kind, tile.shard.table, tile.shard.table_stride, &picks)
         return
     memset(total, 0, tile.width * sizeof(float))
     while picks.count:
-        some = Picks(picks.rows, picks.weights, fitting(&picks))
+        some = Picks(picks.rows, picks.weights, fitting(&picks), NULL)
         sum_words(words, tile, &some)
         loops.add_words(total, words, tile.width)
-        picks = Picks(picks.rows + some.count, picks.weights + some.count, picks.count - some.count)
+        picks.rows, picks.weights = picks.rows + some.count, picks.weights + some.count
+        picks.count -= some.count
 
 
 cdef Terms terms_in(const Tile* tile, const Query* query, int p) noexcept nogil:
-    """A part's terms with the tile's arrays, all but the sum."""
+    """A part's terms, pointing at this tile's arrays. The sum is still missing."""
     cdef const Design* design = query.index.design
     cdef const Shard* shard = tile.shard
     cdef Terms terms = query.scan.terms[p]
-    cdef Picks directions = Picks(query.scan.low_rows, query.scan.low_weights[p], design.rank)
+    cdef Picks directions = Picks(query.scan.low_rows, query.scan.low_weights[p], design.rank, NULL)
     terms.radius, terms.radius_unit = shard.radius + tile.offset, shard.unit / query.index.unit
     if shard.rounded_bias[p]:
         terms.bias = shard.rounded_bias[p] + tile.offset
@@ -229,13 +168,14 @@ cdef const double* thresholds_in(const Tile* tile, const Query* query) noexcept 
     return tile.eps
 
 
-cdef void sum_in(Terms* terms, const Tile* tile, const Query* query, int p) noexcept nogil:
+cdef void sum_in(Terms* terms, const Tile* tile, const Query* query, int p,
+                 const Picks* then) noexcept nogil:
     """Give the terms the sum of all of a part's picks: in 16 bits, where that is enough."""
     cdef const Design* design = query.index.design
     cdef Picks picks = new_picks(&query.pursuits[p])
     cdef int16_t* first = query.threads.first_sums[p] + tile.shard.start + tile.offset
     cdef bint keeping = query.looks.keep_first and not query.looks.current
-    terms.words[1] = first if query.pursuits[p].summed else NULL
+    terms.words[1], picks.then = first if query.pursuits[p].summed else NULL, then
     if query.scan.fits_words[p]:
         terms.words[0] = first if keeping else tile.words[p]
         sum_words(<int16_t*>terms.words[0], tile, &picks)
@@ -244,57 +184,75 @@ cdef void sum_in(Terms* terms, const Tile* tile, const Query* query, int p) noex
         sum_picks(tile.sum[p], tile.words[p], tile, design, picks)
 
 
-cdef void bound_tile(const Query* query, const Tile* tile, const char** ahead,
-                     int64_t ahead_count) noexcept nogil:
+cdef int64_t bound_filtered(const Bounds* bounds, const Terms* terms, Filter filter,
+                            const Tile* tile) noexcept nogil:
+    """Of the whole blocks, bound those that pass and close the others. Returns where they end."""
+    cdef int32_t passing[WIDE_BLOCKS]
+    cdef int64_t blocks = tile.width // BLOCK, first = 0, i
+    cdef int64_t count = loops.filter(passing, terms.words[0], tile.shard.excess + tile.offset,
+                                      blocks, filter)
+    close_blocks(bounds.peaks, blocks)
+    for i in range(count):
+        if i + 1 == count or passing[i + 1] > passing[i] + 1:
+            loops.bound(bounds, terms, 1, filter.magnitude, NULL, passing[first] * BLOCK,
+                        (passing[i] + 1) * BLOCK)
+            first = i + 1
+    return blocks * BLOCK
+
+
+cdef void bound_tile(const Query* query, const Tile* tile, const uint64_t* rows,
+                     const Picks* then) noexcept nogil:
+    """Only the bounds of a set of `rows` count."""
     cdef const Bounds* whole = &query.scan.bounds
-    cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
-    cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block,
+    cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK, first = 0
+    cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, rows + block,
                                 whole.floor)
     cdef Terms terms[2]
     cdef int p
     for p in range(query.x.parts):
         terms[p] = terms_in(tile, query, p)
-        sum_in(&terms[p], tile, query, p)
-    terms[0].ahead, terms[0].ahead_count = ahead, ahead_count
-    loops.bound(&bounds, terms, query.x.parts, not query.collector.by_value,
-                thresholds_in(tile, query), 0, tile.width)
+        sum_in(&terms[p], tile, query, p, then)
+    if query.scan.filter.slope and tile.shard.excess:
+        first = bound_filtered(&bounds, terms, query.scan.filter, tile)
+    if first < tile.width:
+        loops.bound(&bounds, terms, query.x.parts, not query.collector.by_value,
+                    thresholds_in(tile, query), first, tile.width)
 
 
 cdef void alone_task(const void* context, const Tile* tile) noexcept nogil:
-    bound_tile(<Query*>context, tile, NULL, 0)
+    bound_tile(<Query*>context, tile, (<Query*>context).sets.open, NULL)
 
 
-cdef void set_bounds_aside(Scan* scan, const Tile* tile) noexcept nogil:
-    """Those of the blocks that reach the floor, which are usually few."""
-    cdef int32_t found[TILE_BLOCKS]
+cdef void set_bounds_aside(Scan* scan, const Tile* tile, int64_t room) noexcept nogil:
+    """Keep the bounds of the blocks that reach the floor, or drop out if they exceed `room`."""
+    cdef int32_t found[WIDE_BLOCKS]
     cdef int64_t first = (tile.shard.start + tile.offset) // BLOCK, i
-    cdef KeptBlock* kept
-    for i in range(loops.collect(found, scan.bounds.peaks + first, (tile.width - 1) // BLOCK + 1,
-                                 scan.bounds.floor, False)):
-        kept, scan.kept_count = &scan.kept[scan.kept_count], scan.kept_count + 1
-        kept.block, kept.peak = first + found[i], scan.bounds.peaks[first + found[i]]
-        memcpy(kept.gaps, scan.bounds.gaps + 32 * kept.block, sizeof(kept.gaps))
+    cdef int64_t count = loops.collect(found, scan.bounds.peaks + first,
+                                       (tile.width - 1) // BLOCK + 1, scan.bounds.floor, False)
+    cdef KeptBlock* kept = scan.kept + scan.kept_count
+    if scan.kept_count + count > room:
+        scan.kept_count = -1
+        return
+    scan.kept_count += count
+    for i in range(count):
+        kept[i].block, kept[i].peak = first + found[i], scan.bounds.peaks[first + found[i]]
+        memcpy(kept[i].gaps, scan.bounds.gaps + 32 * kept[i].block, sizeof(kept.gaps))
 
 
 cdef void together_task(const void* context, const Tile* tile) noexcept nogil:
-    """A query's bounds need nothing from memory, so the next one's rows are fetched meanwhile."""
     cdef const Group* group = <Group*>context
-    cdef const char* table = tile.shard.table + tile.offset // 2
-    cdef const char* ahead[MOST_AHEAD]
-    cdef const Pursuit* following
-    cdef int64_t count, q, p
+    cdef Query* query
+    cdef Picks following
+    cdef int q
     for q in range(group.count):
-        count = 0
-        if q + 1 < group.count and group.queries[q].index.design.table_kind == INT4:
-            following = &group.queries[q + 1].pursuits[0]
-            count = min(following.picked, <int64_t>MOST_AHEAD)
-            for p in range(count):
-                ahead[p] = table + following.rows[p] * tile.shard.table_stride
-        bound_tile(group.queries[q], tile, ahead, count)
-        set_bounds_aside(&group.queries[q].scan, tile)
+        query = group.queries[q]
+        following = new_picks(&group.queries[(q + 1) % group.count].pursuits[0])
+        if query.scan.kept_count >= 0:
+            bound_tile(query, tile, query.sets.allowed, &following)
+            set_bounds_aside(&query.scan, tile, query.index.positions // (BLOCK * KEPT_SHARE))
 
 
-# All tiles
+# Whole passes
 
 cdef inline const char* table_row(const Shard* shard, Table table, int64_t row,
                                   int64_t* size) noexcept nogil:
@@ -302,15 +260,13 @@ cdef inline const char* table_row(const Shard* shard, Table table, int64_t row,
     return (shard.bits if table == BITS else shard.table) + row * size[0]
 
 
-cdef double fetch(Query* query, Table table, const Picks* picks) noexcept nogil:
-    """If any of these rows has to come from disk, ask for all at once. Returns their cost."""
+cdef void fetch(const Query* query, Table table, const Picks* picks) noexcept nogil:
+    """If any of these rows has to come from disk, ask for all at once."""
     cdef const Index* index = query.index
     cdef Threads* threads = query.threads
     cdef Probe* probe = &threads.bits_probe if table == BITS else &threads.table_probe
     cdef const Shard* shard = &index.shards[probe.calm_runs % index.shard_count]
     cdef int64_t count = min(picks.count, <int64_t>CHUNK) if shard.mapped else 0, size = 0, s, p
-    cdef double cost = index.costs.bit_row if table == BITS else index.costs.table_row
-    cost *= picks.count
     for p in range(count):
         threads.rows[p] = table_row(shard, table, picks.rows[p], &size)
     if count and any_on_disk(probe, threads.rows, count, size):
@@ -318,21 +274,15 @@ cdef double fetch(Query* query, Table table, const Picks* picks) noexcept nogil:
             for p in range(picks.count):
                 threads.rows[0] = table_row(&index.shards[s], table, picks.rows[p], &size)
                 announce(threads.rows[0], size)
+
+
+cdef double charge(Query* query, Table table, const Picks* picks, double more) noexcept nogil:
+    """Fetch and count the rows of a pass, and return its cost, which is theirs and `more`."""
+    cdef double cost = query.index.costs.bit_row if table == BITS else query.index.costs.table_row
+    fetch(query, table, picks)
     query.stats.table_rows += picks.count
-    query.stats.spent += cost
-    return cost
-
-
-cdef double fetch_for_look(Query* query) noexcept nogil:
-    """Returns the look's cost."""
-    cdef double cost = query.x.parts * query.index.costs.look
-    cdef Picks picks
-    cdef int p
-    query.stats.spent += cost
-    for p in range(query.x.parts):
-        picks = new_picks(&query.pursuits[p])
-        cost += fetch(query, CODES, &picks)
-    return cost
+    query.stats.spent += more + cost * picks.count
+    return more + cost * picks.count
 
 
 cdef void close_blocks(float* peaks, int64_t count) noexcept nogil:
@@ -342,35 +292,42 @@ cdef void close_blocks(float* peaks, int64_t count) noexcept nogil:
 
 
 cdef void look(Query* query) noexcept nogil:
-    """Bound every open row, once the query has been weighed."""
-    close_blocks(query.scan.bounds.peaks, query.sets.first // BLOCK)
-    each_tile(query, alone_task, query, fetch_for_look(query),
-              query.index.design.table_kind == INT4, query.sets.first)
+    """Bound every open row, once the query has been weighed; or bring back the kept bounds."""
+    cdef Scan* scan = &query.scan
+    cdef double cost = 0
+    cdef Picks picks
+    cdef KeptBlock kept
+    cdef int p
+    for p in range(query.x.parts):
+        picks = new_picks(&query.pursuits[p])
+        cost += charge(query, CODES, &picks, query.index.costs.look)
+    if scan.kept_count < 0:
+        close_blocks(scan.bounds.peaks, query.sets.first // BLOCK)
+        each_tile(query, alone_task, query, cost, query.index.design.table_kind == INT4,
+                  query.sets.first)
+        return
+    close_blocks(scan.bounds.peaks, query.index.positions // BLOCK)
+    for kept in scan.kept[:scan.kept_count]:
+        scan.bounds.peaks[kept.block] = kept.peak
+        memcpy(scan.bounds.gaps + 32 * kept.block, kept.gaps, sizeof(kept.gaps))
+    scan.kept_count = -1
 
 
 cdef void look_together(Query** queries, int count) noexcept nogil:
-    """A `look` for each, on one thread. They all visit a tile before any goes on to the next.
+    """Work out the bounds for each one's next `look`. All visit a tile before the next is read.
 
-    They share one array of bounds, so each must `bring_back_bounds` before it uses its own.
+    A query that has too many bounds to keep drops out, and its `look` works them out again.
     """
     cdef Group group = Group(queries, count)
     cdef int64_t first = queries[0].sets.first
-    cdef int q
+    cdef Picks picks
+    cdef int q, p
     for q in range(count):
-        fetch_for_look(queries[q])
         queries[q].scan.kept_count, first = 0, min(first, queries[q].sets.first)
+        for p in range(queries[q].x.parts):
+            picks = new_picks(&queries[q].pursuits[p])
+            fetch(queries[q], CODES, &picks)
     each_tile(queries[0], together_task, &group, 0, False, first)
-
-
-cdef void bring_back_bounds(Query* query) noexcept nogil:
-    cdef Bounds* bounds = &query.scan.bounds
-    cdef const KeptBlock* kept
-    cdef int64_t i
-    close_blocks(bounds.peaks, query.index.positions // BLOCK)
-    for i in range(query.scan.kept_count):
-        kept = &query.scan.kept[i]
-        bounds.peaks[kept.block] = kept.peak
-        memcpy(bounds.gaps + 32 * kept.block, kept.gaps, sizeof(kept.gaps))
 
 
 cdef void add_codes_task(const void* context, const Tile* tile) noexcept nogil:
@@ -393,12 +350,12 @@ cdef void add_bits_task(const void* context, const Tile* tile) noexcept nogil:
 
 cdef void add_picks(Query* query, Table table, const Picks* picks, double factor,
                     float* total) noexcept nogil:
-    """For those who want the sums themselves, by position. Bits take no factor."""
+    """Add the picks' sum to `total`, which is by position. The bit table ignores `factor`."""
     cdef Addition job = Addition(query, picks, factor, 0, total)
     if table == CODES:
         job.shift = code_shift(query.index.design, picks)
     each_tile(query, add_codes_task if table == CODES else add_bits_task, &job,
-              fetch(query, table, picks), False, 0)
+              charge(query, table, picks, 0), False, 0)
 
 
 cdef void estimate_task(const void* context, const Tile* tile) noexcept nogil:
@@ -413,7 +370,7 @@ cdef void estimate_task(const void* context, const Tile* tile) noexcept nogil:
 
 
 cdef void turn_into_estimates(Query* query) noexcept nogil:
-    """`scan.estimates` go from the table's part in radii to whole products, in bounds' units."""
+    """`scan.estimates` has the table's part, in radii. Make it whole products, in bounds' units."""
     cdef int p
     for p in range(query.x.parts):
         weigh_directions(query, p)

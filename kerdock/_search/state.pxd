@@ -6,13 +6,17 @@
 from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 from kerdock._core cimport Entry
-from kerdock._machine.loops cimport Bounds, Quad, ScreenWeights, Terms
+from kerdock._machine.loops cimport Bounds, Filter, Quad, ScreenWeights, Terms
 from kerdock._machine.native cimport Probe, Watch
 from kerdock._search.types cimport Estimator, Forecast, Index, Looks, Status
 
 cdef enum:
     MOST_PASSES = 24  # that are recorded
-    MOST_QUERIES = 96  # in a group that shares its reads
+    MOST_QUERIES = 384  # in a group
+    DENSE_QUERIES = 96  # that share one dense product
+    SHARED_ROWS = 524288  # with fewer, what every look reads stays in the cache anyway
+    KEPT_SHARE = 8  # a query in a group keeps the bounds of at most one block in so many
+    OFFERED = 128  # entries that are shown to the collector at once
     PRODUCTS = 32768  # in a piece of a dense product; there is room for two
 
 # x as the dot products take it: placed if there is a metric, divided by `scale`, and in the type
@@ -77,8 +81,9 @@ cdef struct Scan:
     double cosine  # expected between the target and the rows at the cut
     double noise  # the standard deviation of a typical row's estimate
     Bounds bounds
+    Filter filter  # not used if its slope is 0
     KeptBlock* kept
-    int64_t kept_count
+    int64_t kept_count  # -1 unless it has looked together with others, and kept all that it needs
     float* estimates[2]  # by position, for those who want more than bounds
 
 # The same for the rows of the screen.
@@ -89,17 +94,16 @@ cdef struct Screen:
 
 # The rows that may be in the answer, and those of them that have not been dealt with.
 cdef struct RowSets:
-    const uint64_t* allowed
+    const uint64_t* allowed  # but only from the position `first` on
     uint64_t* open
-    int64_t allowed_count, open_count
-    int64_t first  # no row before this position is allowed
+    int64_t first, allowed_count, open_count
     uint64_t* own_allowed
-    uint8_t* mask
 
-# The live rows that a mask allows. The queries of a group often have the same one.
+# The last mask of a group, and the live rows that it allows. The next query often has it too.
 cdef struct Masked:
     const uint8_t* mask
-    uint64_t* rows
+    const uint64_t* rows
+    uint8_t* marks  # room to make a mask from a list
 
 # Keeps those of the entries shown to it that belong in the answer.
 cdef struct Collector:
@@ -119,6 +123,12 @@ cdef struct Collector:
     void (*keep)(Collector* collector, const Entry* entries, int64_t count) noexcept nogil
     void (*settle)(Collector* collector) noexcept nogil  # brings `cut` up to date
     void (*finish)(Collector* collector) noexcept nogil  # puts `hits` in the answer's order
+
+# Products whose rows may be among the k closest, and have not been measured yet.
+cdef struct Deferred:
+    int64_t* positions
+    double* products
+    int64_t count, room  # with no room, rows are measured at once
 
 # For orthonormal rows only. Energies are squared norms, in units of x's.
 cdef struct Peeling:
@@ -150,7 +160,7 @@ cdef struct Threads:
     const char** rows
     double* products
     Masked masked
-    Bounds bounds  # queries take turns with these, which then stay in the cache
+    Bounds bounds  # queries take turns with these and their open set, which stay in the cache
     int16_t* first_sums[2]  # by position, if the looks keep them
     Probe table_probe, bits_probe, screen_probe, matrix_probe
 
@@ -198,6 +208,7 @@ cdef struct Query:
     Screen screen
     RowSets sets
     Collector collector
+    Deferred deferred
     Peeling peeling
     Sampling sampling
     Stats stats

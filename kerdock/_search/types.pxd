@@ -48,6 +48,7 @@ cdef struct Costs:
     double candidate  # a row of the screen if that is used, else one of A
     double matrix_row, row_bytes
     double probed_row  # every query probes the same ones, so they are in the cache
+    double contender  # a row that enters a top k during a dense product
     double dense, dense_arithmetic  # all rows; and that without reading them
     # What the noise of a look depends on.
     double step_rows  # picked in one step of the pursuit
@@ -135,6 +136,7 @@ cdef struct Shard:
     const char* low
     const float* radius  # in `unit`s
     double unit
+    const uint8_t* excess  # or NULL
     const double* bias[2]  # the real and the imaginary part, or NULL
     const float* rounded_bias[2]  # the same in units of `peak_bias`
     double peak_bias

@@ -11,8 +11,10 @@ from libc.string cimport memset
 from kerdock._core cimport Entry
 from kerdock._machine.loops cimport BLOCK, Quad
 from kerdock._machine.native cimport allocate, reserve, unreserve
-from kerdock._search.state cimport PRODUCTS, KeptBlock, Part, Peeling, Pursuit, Sampling, Threads
-from kerdock._search.tiles cimport lane_bytes
+from kerdock._search.scan cimport lane_bytes
+from kerdock._search.state cimport (
+    KEPT_SHARE, PRODUCTS, KeptBlock, Part, Peeling, Pursuit, Sampling, Threads
+)
 from kerdock._search.types cimport BAD_ARGUMENT, CHUNK, NO_MEMORY, OK, UNROTATED, Design
 
 # With no memory, it only counts.
@@ -69,8 +71,9 @@ cdef void lay_out_threads(Threads* threads, const Index* index, size_t blocks,
     threads.candidates = <Entry*>take(arena, sizeof(Entry) * CHUNK)
     threads.rows = <const char**>take(arena, sizeof(char*) * CHUNK)
     threads.products = <double*>take(arena, 16 * PRODUCTS)
-    threads.masked.rows = <uint64_t*>take(arena, 8 * blocks)
+    threads.masked.marks = <uint8_t*>take(arena, index.m)
     threads.lanes = <char*>take(arena, lane_bytes(index))
+    threads.bounds.open = <uint64_t*>take(arena, 8 * blocks)
     threads.bounds.peaks = <float*>take(arena, 4 * blocks)
     threads.bounds.gaps = <uint32_t*>take(arena, 2 * BLOCK * blocks)
     for p in range(2):
@@ -89,12 +92,13 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
         lay_out_part(query, p, &arena)
     query.x.given = <double*>take(&arena, 8 * index.design.n)
     query.scan.low_rows = <int64_t*>take(&arena, 8 * index.design.rank)
-    query.scan.kept = <KeptBlock*>take(&arena, sizeof(KeptBlock) * blocks)
+    query.scan.kept = <KeptBlock*>take(&arena, sizeof(KeptBlock) * blocks // KEPT_SHARE)
     query.screen.mixed = <float*>take(&arena, 4 * index.design.n)
-    query.sets.open = <uint64_t*>take(&arena, 8 * blocks)
     query.sets.own_allowed = <uint64_t*>take(&arena, 8 * blocks)
-    query.sets.mask = <uint8_t*>take(&arena, index.m)
     query.collector.hits = <Entry*>take(&arena, sizeof(Entry) * (index.positions + 1))
+    if index.design.metric:
+        query.deferred.positions = <int64_t*>take(&arena, 8 * index.positions)
+        query.deferred.products = <double*>take(&arena, 8 * index.positions)
     for p in range(2):
         query.scan.estimates[p] = <float*>take(&arena, 4 * index.positions)
     if index.row_norm:

@@ -13,6 +13,7 @@ from .._numbers import KINDS, streams
 Layout = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 
 BIAS_ROLES = ("bias", "imaginary_bias")
+FILTERED_ROWS = 512  # a smaller shard would gain nothing from having `excess`
 IDENTITY = -1
 LEVELS = 32  # of a profile's tails; as in _search/types.pxd
 MAX_COLUMNS = MAX_DIMENSION
@@ -196,6 +197,8 @@ class Geometry:
             "rounded_bias": ((m,), np.dtype("<f4")),
             "ids": ((m,), np.dtype("<i8")),
         }
+        if packed:
+            layout["excess"] = ((m,), np.dtype("u1"))
         if self.metric == "cosine":
             layout["inverse_norm"] = ((m,), np.dtype("<f8"))
         if row_dtype is not None:
@@ -217,6 +220,8 @@ class Geometry:
         roles = {"table", "radius", "rows", "screen", "quads" if self.quantised else "low"}
         roles |= {*BIAS_ROLES[:bias], *["rounded_bias"] * bias, *["bits"] * bits}
         roles |= METRIC_ROLES[self.metric]
+        if "bias" not in roles and m >= FILTERED_ROWS:
+            roles.add("excess")
         layout = self.possible_layout(m, row_dtype)
         return {role: layout[role] for role in layout if role in roles}
 

@@ -81,6 +81,7 @@ def _has_its_files(geometry: Geometry, shard: Record) -> bool:
         and ("rows" in roles or shard["origin"])
         and len(roles & {"low", "quads"}) == (geometry.rank > 0)
         and ("bias" in roles or not roles & {"imaginary_bias", "rounded_bias"})
+        and not roles >= {"bias", "excess"}
         and (geometry.metric == "dot" or by_row == METRIC_ROLES[geometry.metric])
         and ("ids" in roles) == ("dropped" in shard)
     )

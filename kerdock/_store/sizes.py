@@ -15,6 +15,7 @@ PARTS = {
     "quads": "low_rank",
     "imaginary_bias": "bias",
     "rounded_bias": "bias",
+    "excess": "radius",
     "inverse_norm": "norms",
     "ids": "indices",
     "removed": "indices",

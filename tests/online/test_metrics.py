@@ -254,3 +254,20 @@ def test_what_a_distance_cannot_be():
         sketch.apply(A[0], -1.0)
     with pytest.raises(ValueError, match="not distances"):
         kerdock.MedianOfMeans.guaranteed(sketch, 1, 0.5)
+
+
+@each_metric
+@pytest.mark.parametrize("order", ["random", "closest last", "all equal"])
+@pytest.mark.parametrize("k", [1, 40, 2500])
+def test_a_dense_top_k_measures_every_row_that_could_be_in_it(metric, order, k):
+    """Far from the origin, products rank these rows poorly. In two orders every row enters."""
+    A, x = (clustered() + 1000).astype(np.float32), clustered(1, 1)[0].astype(np.float32) + 1000
+    if order == "closest last":
+        A = A[np.argsort(true_values(A, x, metric) * (1 if metric == "cosine" else -1))]
+    elif order == "all equal":
+        A[100:] = A[0]
+    sketch, allowed = kerdock.build(A, metric=metric), np.arange(M) % 7 > 0
+    sketch._force_plan(-1)
+    for hits in sketch.topk([x, x], k, where=allowed, workers=1):
+        assert hits.stats.dense and len(hits) == k
+        assert_closest(hits, true_values(A, x, metric), metric, k=k, allowed=allowed)

@@ -213,7 +213,9 @@ def test_progress_shows_only_on_a_terminal(sketch, monkeypatch, terminal):
     for call in (
         lambda: sketch.pairs(EPS),
         lambda: sketch.duplicates(EPS),
-        lambda: sketch.apply(A[: 2 * batches.group_size(sketch._started(), None)], EPS, workers=1),
+        lambda: sketch.apply(
+            A[: 2 * batches.group_size(sketch._started(), None, False)], EPS, workers=1
+        ),
     ):
         monkeypatch.setattr(sys, "stderr", shown := io.StringIO())
         shown.isatty = lambda: terminal

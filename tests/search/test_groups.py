@@ -9,16 +9,24 @@ import kerdock
 pytestmark = pytest.mark.filterwarnings("ignore:most queries", "ignore:.*has outgrown")
 
 M, N = 2**19 + 77, 128  # with fewer rows, queries take turns
-rng = np.random.default_rng(0)
-A = oracle.unit_rows(M, N)
 # The rows near row 0 are far more than any forecast expects. They lie side by side, and scattered.
 CROWD = np.r_[5000:7000, 9000:M:97]
-A[CROWD] = 0.7 * A[0] + 0.7 * A[CROWD]
-X = np.vstack([A[:1], A[1::29_999], np.zeros((1, N), np.float32), A[CROWD[::2000]]])
 
 
 @pytest.fixture(scope="module")
-def sketch(tmp_path_factory):
+def A():
+    A = oracle.unit_rows(M, N)
+    A[CROWD] = 0.7 * A[0] + 0.7 * A[CROWD]
+    return A
+
+
+@pytest.fixture(scope="module")
+def X(A):
+    return np.vstack([A[:1], A[1::29_999], np.zeros((1, N), np.float32), A[CROWD[::2000]]])
+
+
+@pytest.fixture(scope="module")
+def sketch(A, tmp_path_factory):
     store = tmp_path_factory.mktemp("groups") / "store"
     kerdock.build(A[:12_345], store, rank=0).close()
     kerdock.append(store, A[12_345:]).close()
@@ -27,7 +35,7 @@ def sketch(tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", ["value", "magnitude", "eps for each row", "where", "complex"])
-def test_the_same_hits_and_passes_even_where_misses_are_likely(sketch, case):
+def test_the_same_hits_and_passes_even_where_misses_are_likely(sketch, X, case):
     queries, eps = X * (0.6 + 0.8j if case == "complex" else 1), 0.8
     if case == "eps for each row":
         eps = np.linspace(0.75, 0.85, M)
@@ -41,7 +49,7 @@ def test_the_same_hits_and_passes_even_where_misses_are_likely(sketch, case):
     assert sum(len(hits) > 0 and not hits.stats.dense for hits in batch) > 10
 
 
-def test_a_crowded_query_looks_again_or_gives_up_and_misses_nothing(sketch):
+def test_a_crowded_query_looks_again_or_gives_up_and_misses_nothing(sketch, A, X):
     sketch._force_plan(8)
     try:
         batch = sketch.apply(X, 0.72, by="value", workers=1)
@@ -53,7 +61,20 @@ def test_a_crowded_query_looks_again_or_gives_up_and_misses_nothing(sketch):
         assert set(np.flatnonzero(products >= 0.72001)) <= set(hits.indices)
 
 
-def test_pairs_among_rows_that_look_together(sketch):
+@pytest.mark.parametrize("plan", [0, -1], ids=["looks", "dense products"])
+def test_groups_grow_while_answers_are_short(sketch, A, plan):
+    """The second group has more queries than one dense product takes."""
+    rows = np.arange(1, 4000, 20)
+    sketch._force_plan(plan)
+    try:
+        batch = sketch.apply(A[rows], 0.9, workers=1)
+    finally:
+        sketch._force_plan(0)
+    assert [hits.indices.tolist() for hits in batch] == rows[:, None].tolist()
+    assert all(hits.stats.dense == bool(plan) for hits in batch)
+
+
+def test_pairs_among_rows_that_look_together(sketch, A):
     """The first rows' looks cross both shards, and the last ones' skip nearly every tile."""
     firsts = np.r_[0, 4999:5002, 12_340:12_350, M - 12 : M]
     search, live = sketch._pair_search(0.55, "value", None, None, 1), np.arange(M) % 50 != 3

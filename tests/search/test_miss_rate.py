@@ -160,3 +160,30 @@ def test_a_rate_that_a_store_cannot_vouch_for_gets_wider_margins(monkeypatch):
 def test_miss_rate_is_a_probability(rate):
     with pytest.raises(ValueError, match="miss_rate"):
         kerdock.Greedy(rate)
+
+
+@pytest.mark.parametrize("by", ["value", "magnitude"])
+@pytest.mark.parametrize("level", [0.5, -0.45, -0.7], ids=["usual", "large radius", "huge radius"])
+def test_high_thresholds_lose_no_more_to_the_test_of_sums_alone(level, by):
+    """Most rows have a like first entry. The few with another get very large radii."""
+    m, n, eps, rng = 8192, 256, 0.9, np.random.default_rng(0)
+    A, wanted = oracle.unit_rows(m, n).astype(float), np.arange(5, m, 400)
+    A[:, 0] = 0
+    first = np.clip(rng.normal(0.5, 0.1, m), 0.2, 0.8)
+    first[wanted] = level
+    A *= (np.sqrt(1 - first**2) / np.linalg.norm(A, axis=1))[:, None]
+    A[:, 0] = first
+    owed = np.tile(wanted, 30)
+    away = rng.standard_normal((len(owed), n))
+    away -= A[owed] * (away * A[owed]).sum(axis=1, keepdims=True)
+    away /= np.linalg.norm(away, axis=1, keepdims=True)
+    X = (eps + 1e-4) * A[owed] + np.sqrt(1 - (eps + 1e-4) ** 2) * away
+    X[::2] *= -1 if by == "magnitude" else 1
+    sketch = kerdock.build(A.astype(np.float32), rank=4, rotate="uniform")
+    assert (sketch._contents.shards[0].arrays["excess"][wanted].mean() > 40) == (level < 0)
+    sketch._force_plan(16)
+    for rate, most in ((0.05, 0.05), (1e-6, 0)):
+        batch = sketch.apply(X, eps, by=by, estimator=kerdock.Greedy(rate))
+        assert not any(hits.stats.dense for hits in batch)
+        missed = [row not in hits.indices for row, hits in zip(owed, batch, strict=True)]
+        assert np.mean(missed) <= most

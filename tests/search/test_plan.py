@@ -78,13 +78,20 @@ def test_narrower_rows_change_the_dense_product_and_not_the_look():
     assert half["screens"] and half["dense"] < 0.6 * COSTS["dense"]
     sizes = [plan.cheapest_look(each, forecast(0.3))["rows"] for each in (COSTS, half)]
     assert sizes[0] == sizes[1]
-    assert plan.dense_cost(half, 1, 96) == pytest.approx(plan.dense_cost(COSTS, 1, 96), rel=0.05)
+    assert plan.dense_cost(half, 1, 96, M, 0) == pytest.approx(
+        plan.dense_cost(COSTS, 1, 96, M, 0), rel=0.05
+    )
 
 
 def test_a_dense_product_gets_cheaper_as_it_is_shared():
-    prices = [plan.dense_cost(COSTS, 1, queries) for queries in (1, 2, 16, 96)]
+    prices = [plan.dense_cost(COSTS, 1, queries, M, 0) for queries in (1, 2, 16, 96)]
     assert prices[0] == COSTS["dense"] and prices == sorted(prices, reverse=True)
     assert COSTS["dense_arithmetic"] < prices[-1] < prices[0] / 5
+
+
+def test_a_dense_product_costs_more_for_a_larger_k():
+    prices = [plan.dense_cost(COSTS, 1, 96, M, k) for k in (0, 10, 1000, M)]
+    assert prices == sorted(set(prices)) and prices[1] < 1.01 * prices[0]
 
 
 def test_rows_are_on_disk_only_if_memory_cannot_hold_them():

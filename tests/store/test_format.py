@@ -48,6 +48,11 @@ def assert_as_documented(folder):
             np.testing.assert_allclose(decoded, shard["bias"], rtol=1e-7)
         if "inverse_norm" in shard:
             np.testing.assert_allclose(shard["rows"] * shard["inverse_norm"][:, None], rows)
+        if "excess" in shard:
+            low = rows @ store.design["directions"].T if store.design["rank"] else rows[:, :0]
+            room = np.sqrt(1.001 * shard["max_norm"] ** 2 - (low**2).sum(axis=1))
+            least = 255 * np.maximum(1 - room / (shard["unit"] * shard["radius"]), 0)
+            assert (abs(shard["excess"] - least - 0.5) < 0.51).all()
         if "bits" in shard:
             bits, m = np.unpackbits(shard["bits"], axis=1, bitorder="little"), shard["m"]
             assert ((1 - 2.0 * bits[:, :m]) * store.rotated_rows(shard) > -1e-6).all()
@@ -163,7 +168,7 @@ def test_the_fixtures_of_format_3_answer_from_their_tables(name):
 def test_the_fixtures_of_format_3_have_all_that_is_new():
     stores = [Store(FIXTURES / name) for name in FORMAT_3]
     keys = {key for store in stores for record in (store.design, *store.shards) for key in record}
-    assert keys >= {"uniform", "profile", "rotate", "metric", "mean", "inverse_norm"}
+    assert keys >= {"uniform", "profile", "rotate", "metric", "mean", "inverse_norm", "excess"}
     assert any(store.design.get("fitted_shards") == len(store.shards) == 2 for store in stores)
     assert {store.design["profile"]["guessed"] for store in stores} == {False, True}
     assert any(store.inner > store.design["n"] for store in stores)

@@ -98,6 +98,8 @@ INLINE u32v weigh_words(u16v words, u16v weights) {
     return (u32v)_mm256_madd_epi16((__m256i)words, (__m256i)weights);
 }
 
+INLINE i16v widen_bytes(const void *at) { return (i16v)_mm256_cvtepu8_epi16(_mm_loadu_si128(at)); }
+INLINE int any_word(i16v v) { return _mm256_movemask_epi8((__m256i)v) != 0; }
 INLINE f32v larger(f32v a, f32v b) { return _mm256_max_ps(a, b); }
 INLINE f32v square_root(f32v v) { return _mm256_sqrt_ps(v); }
 

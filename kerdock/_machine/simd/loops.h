@@ -30,10 +30,12 @@ enum {
 };
 
 /* A weighted choice of table rows. */
-typedef struct {
+typedef struct kd_picks {
     const int64_t *rows;
     const float *weights; /* whole numbers for a 4-bit table, and 1 or -1 for bits */
     int64_t count;
+    /* A hint: the picks that are summed next on this tile, or NULL if the next tile follows. */
+    const struct kd_picks *then;
 } kd_picks;
 
 /* The weights of four directions: weights[j] * scales[j / 2]. */
@@ -58,8 +60,6 @@ typedef struct {
     int64_t code_stride, quad_count;
     float radius_unit, gain, quad_gain, bias_gain, shift, offset, margin, slack;
     double per_unit; /* of a threshold */
-    const char *const *ahead; /* 4-bit table rows, which `bound` fetches for whoever sums next */
-    int64_t ahead_count;
 } kd_terms;
 
 /* Upper bounds in two bytes each. Each block of rows has its largest bound as its peak, and 32
@@ -73,6 +73,13 @@ typedef struct {
     const uint64_t *open; /* a bit for each row that counts */
     float floor;
 } kd_bounds;
+
+/* A row passes if its sum, or that sum's magnitude, exceeds limit - slope * excess. The latter
+ * must fit 16 bits for any byte `excess`. */
+typedef struct {
+    int16_t limit, slope;
+    int magnitude;
+} kd_filter;
 
 /* What makes a row's estimate and margin, in radii, from its row of the screen:
  *
@@ -128,6 +135,10 @@ typedef struct {
      * the same units unless `eps` is NULL. */
     void (*bound)(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
                   const double *eps, int64_t first, int64_t stop);
+    /* Lists, in order, those of so many whole blocks in which a row passes. `out` must have room
+     * for all. */
+    int64_t (*filter)(int32_t *out, const int16_t *words, const uint8_t *excess, int64_t blocks,
+                      kd_filter test);
     /* Counts the open rows whose bound is not below `cut`, in the 64 blocks from `block` on, and
      * lists them in order unless `out` is NULL. */
     int64_t (*reach)(int64_t *out, const kd_bounds *bounds, int64_t block, float cut);

@@ -86,6 +86,8 @@ INLINE u32v weigh_words(u16v words, u16v weights) {
     return (u32v)vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b));
 }
 
+INLINE i16v widen_bytes(const void *at) { return (i16v)vmovl_u8(vld1_u8(at)); }
+INLINE int any_word(i16v v) { return vmaxvq_u16((uint16x8_t)v) != 0; }
 INLINE f32v larger(f32v a, f32v b) { return (f32v)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
 INLINE f32v square_root(f32v v) { return (f32v)vsqrtq_f32((float32x4_t)v); }
 INLINE f32v largest_lane(f32v v) { return (f32v)vdupq_n_f32(vmaxvq_f32((float32x4_t)v)); }

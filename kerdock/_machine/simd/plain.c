@@ -135,6 +135,20 @@ LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int
     }
 }
 
+LOOP int64_t filter(int32_t *out, const int16_t *words, const uint8_t *excess, int64_t blocks,
+                    kd_filter test) {
+    int64_t found = 0;
+    for (int64_t block = 0; block < blocks; block++) {
+        int passes = 0;
+        for (int64_t i = block * KD_BLOCK; i < (block + 1) * KD_BLOCK; i++) {
+            const int sum = test.magnitude && words[i] < 0 ? -words[i] : words[i];
+            passes |= sum > test.limit - test.slope * excess[i];
+        }
+        if (passes) out[found++] = (int32_t)block;
+    }
+    return found;
+}
+
 LOOP int64_t reach(int64_t *out, const kd_bounds *bounds, int64_t first, float cut) {
     int64_t found = 0;
     for (int64_t block = first; block < first + 64; block++)

@@ -188,4 +188,5 @@ LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
      .peak_f64 = peak_f64, .scale_f32 = scale_f32, .narrow = narrow,                            \
      .subtract_signed = subtract_signed, .quantise = quantise, .pack_signs = pack_signs,        \
      .pack_mask = pack_mask, .add_words = add_words, .subtract_four = subtract_four,            \
-     .collect_outside = collect_outside, .copy_set = copy_set, .measure = measure, .fold = fold}
+     .collect_outside = collect_outside, .copy_set = copy_set, .measure = measure,              \
+     .filter = filter, .fold = fold}

@@ -126,8 +126,6 @@ INLINE void bound_blocks(kd_bounds out, const kd_terms *parts, int form, const d
         int count = 0;
         for (; count < STRIP && block < stop / KD_BLOCK; block++) {
             f32v v[PER_BLOCK];
-            for (int64_t r = block % 2; r < real.t.ahead_count; r += 2) /* a line has two blocks */
-                __builtin_prefetch(real.t.ahead[r] + block * KD_BLOCK / 2, 0, 2);
             bound_block(v, &real, &imaginary, form, eps, block * KD_BLOCK);
             const f32v peak = peak_by_lane(v, out.open[block]);
             out.peaks[block] = KD_CLOSED;
@@ -147,6 +145,29 @@ LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int
     else if (magnitude) bound_blocks(*out, parts, MAGNITUDES, eps, first, stop);
     else bound_blocks(*out, parts, VALUES, eps, first, stop);
     kd_plain.bound(out, parts, part_count, magnitude, eps, stop / KD_BLOCK * KD_BLOCK, stop);
+}
+
+INLINE int64_t filter_blocks(int32_t *out, const int16_t *words, const uint8_t *excess,
+                             int64_t blocks, kd_filter test, int magnitude) {
+    int64_t found = 0;
+    for (int64_t block = 0; block < blocks; block++, words += KD_BLOCK, excess += KD_BLOCK) {
+        i16v passes = {0};
+        UNROLL for (int j = 0; j < KD_BLOCK; j += 2 * LANES) {
+            const i16v sums = *(const i16v *)(words + j);
+            const i16v limits = test.limit - test.slope * widen_bytes(excess + j);
+            passes |= sums > limits;
+            if (magnitude) passes |= -sums > limits;
+        }
+        out[found] = (int32_t)block;
+        found += any_word(passes);
+    }
+    return found;
+}
+
+LOOP int64_t filter(int32_t *out, const int16_t *words, const uint8_t *excess, int64_t blocks,
+                    kd_filter test) {
+    return test.magnitude ? filter_blocks(out, words, excess, blocks, test, 1)
+                          : filter_blocks(out, words, excess, blocks, test, 0);
 }
 
 /* A bit for each of 64 values that, without the bits outside `keep`, is not below `cut`. */

@@ -9,6 +9,8 @@
  *   store_lanes   every 16 bytes of a vector, `step` words after the last
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
  *   weigh_words   each pair of signed 16-bit words times another, added up
+ *   widen_bytes   a vector of words from unsigned bytes
+ *   any_word      1 if a comparison of words holds in any lane, and else 0
  *   larger, square_root                                         lane by lane
  *   largest_lane                                                in every lane
  *   not_below                                                   a bit for each lane >= cut

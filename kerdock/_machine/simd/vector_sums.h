@@ -9,13 +9,14 @@ typedef struct {
 
 INLINE group group_at(const char *table, int64_t stride, const kd_picks *picks, int64_t first,
                       int64_t bytes) {
-    const int last = first + GROUP >= picks->count; /* then comes the next tile's first group */
+    const int last = first + GROUP >= picks->count;
+    const kd_picks *next = last && picks->then && picks->then->count ? picks->then : picks;
     group g;
     for (int r = 0; r < GROUP; r++) {
         int64_t p = least(first + r, picks->count - 1);
         g.rows[r] = table + picks->rows[p] * stride;
-        int64_t later = least(last ? r : p + GROUP, picks->count - 1);
-        g.later[r] = table + picks->rows[later] * stride + last * bytes;
+        int64_t later = least(last ? r : p + GROUP, next->count - 1);
+        g.later[r] = table + next->rows[later] * stride + (last && next == picks) * bytes;
         g.weights[r] = p == first + r ? picks->weights[p] : 0;
     }
     return g;

@@ -1,0 +1,159 @@
+"""Turns a query's picks and its low-rank part into the numbers that a look needs.
+
+These are the `Terms` that make a bound from a row's sum, and the filter for a high threshold.
+"""
+
+from libc.math cimport INFINITY, ceil, fabs, floor, rint, sqrt
+from libc.stdint cimport int8_t, int16_t
+from libc.string cimport memset
+
+from kerdock._machine.loops cimport INT4, MAX_LOAD, MAX_WEIGHT, Filter, Quad, Terms, inner_f64
+from kerdock._search.candidates cimport cut_of
+from kerdock._search.margins cimport (
+    Margin, margin_of_look, per_unit, rotation_rounding, rounding_margin, slack
+)
+from kerdock._search.plan cimport negligible_margin
+from kerdock._search.state cimport Scan
+
+
+cdef int64_t fitting(const Picks* picks) noexcept nogil:
+    """How many of these 4-bit rows, from the first on, can be summed in 16 bits."""
+    cdef int64_t load = 0, p
+    for p in range(picks.count):
+        load += <int>fabs(picks.weights[p])
+        if load > MAX_LOAD:
+            return p
+    return picks.count
+
+
+cdef double code_shift(const Design* design, const Picks* picks) noexcept nogil:
+    """What must be added to every entry of the picks' sum to take their dither out again."""
+    cdef double middle = 1 if design.table_kind == INT4 else 0.5, shift = 0
+    cdef int64_t p, row
+    for p in range(picks.count if design.quantised else 0):
+        row = picks.rows[p]
+        if row >= design.dither_period:
+            row %= design.dither_period
+        shift += picks.weights[p] * (middle - design.dither[row])
+    return shift
+
+
+cdef double round_to_quads(Quad* quads, float* unit, const float* weights,
+                           int64_t rank) noexcept nogil:
+    """Round the weights to whole numbers of a `unit`. Returns the most that this can move a sum."""
+    cdef double total = 0, error = 0, scale
+    cdef int64_t j
+    cdef Quad* quad
+    for j in range(rank):
+        total += fabs(weights[j])
+    unit[0] = max(total / (32000.0 * MAX_WEIGHT), 1e-37)  # so that scales fit 16 bits
+    memset(quads, 0, (rank + 3) // 4 * sizeof(Quad))
+    if not total < INFINITY:  # only a forged store has such weights
+        return INFINITY
+    for j in range(rank):
+        quad = &quads[j // 4]
+        scale = max(fabs(weights[j]), fabs(weights[min(j ^ 1, rank - 1)]))
+        scale = max(1.0, ceil(scale / (<int>MAX_WEIGHT * unit[0])))
+        quad.scales[j % 4 // 2] = <int16_t>scale
+        quad.weights[j % 4] = <int8_t>rint(weights[j] / (scale * unit[0]))
+        error += fabs(weights[j] - quad.weights[j % 4] * scale * unit[0])
+    return 128 * error
+
+
+cdef (double, double) weigh_directions(Query* query, int p) noexcept nogil:
+    """Start a part's terms with the low-rank ones; return their codes' variance and worst error."""
+    cdef const Design* design = query.index.design
+    cdef Scan* scan = &query.scan
+    cdef Terms* terms = &scan.terms[p]
+    cdef double weight, offset = 0, shift = 0, variance = 0, worst = 0
+    cdef int64_t j
+    memset(terms, 0, sizeof(Terms))
+    for j in range(design.rank):
+        weight = query.target.parts[p].coefficients[j]
+        offset += weight * design.centre[j] / query.index.unit
+        if design.quantised:
+            weight *= design.reach[j] / 127
+            shift += weight * (0.5 - design.dither[design.dither_period + j])
+            variance += weight * weight / 12
+            worst += fabs(weight) / 2
+        scan.low_rows[j], scan.low_weights[p][j] = j, weight
+    terms.offset, terms.shift, terms.quads = offset, shift, scan.quads[p]
+    if design.quantised:
+        terms.quad_count = (design.rank + 3) // 4
+        terms.margin = round_to_quads(scan.quads[p], &terms.quad_gain, scan.low_weights[p],
+                                      design.rank)
+    return variance, worst
+
+
+cdef void leave_out_directions(Terms* terms, const float* weights, int64_t rank,
+                               double negligible) noexcept nogil:
+    """Skip the last four directions for as long as the most that they can add is `negligible`.
+
+    The margin is widened by that much instead.
+    """
+    cdef double most
+    cdef int64_t j
+    while terms.quad_count:
+        most = 0
+        for j in range(4 * terms.quad_count - 4, min(4 * terms.quad_count, rank)):
+            most += 128.01 * fabs(weights[j])
+        if not most < negligible:
+            return
+        terms.quad_count, terms.margin = terms.quad_count - 1, terms.margin + most
+
+
+cdef Filter filter_for(const Query* query, double shift, double low_error) noexcept nogil:
+    """A threshold near the largest possible value rules out most rows by their sums alone.
+
+    docs/method.md derives the test. `shift` is that of the table's codes alone.
+    """
+    cdef const Scan* scan = &query.scan
+    cdef const Terms* terms = &scan.terms[0]
+    cdef const double* low = query.target.parts[0].coefficients
+    cdef bint magnitude = not query.collector.by_value
+    cdef double lift = (fabs(shift) if magnitude else shift) + terms.margin + low_error
+    cdef double least = (scan.bounds.floor - terms.slack) * query.index.unit
+    least /= 1.002 * query.index.max_norm
+    cdef double rest = sqrt(least * least - inner_f64(low, low, query.index.design.rank))
+    if (query.x.parts == 2 or query.pursuits[0].summed or not scan.fits_words[0]
+            or not (least > 0 and rest > lift > 0 and lift < 30000 * terms.gain)):
+        return Filter(0, 0, False)
+    rest = min(rest, 30000 * terms.gain)
+    return Filter(<int16_t>floor((rest - lift) / terms.gain - 1),
+                  <int16_t>ceil(rest / terms.gain / 255), magnitude)
+
+
+cdef void weigh(Query* query, double share) noexcept nogil:
+    """Set the terms for a look at the current picks, which has this share of the miss rate."""
+    cdef const Design* design = query.index.design
+    cdef Scan* scan = &query.scan
+    cdef const Pursuit* pursuit
+    cdef Terms* terms
+    cdef Picks picks
+    cdef Margin margin
+    cdef double low_variance, low_error = 0, shift = 0, variance = 0
+    cdef int p
+    for p in range(query.x.parts):
+        pursuit, terms = &query.pursuits[p], &scan.terms[p]
+        picks = new_picks(pursuit)
+        scan.fits_words[p] = design.table_kind == INT4 and fitting(&picks) == picks.count
+        if not query.looks.current:
+            query.looks.keep_first &= scan.fits_words[p]
+        picks = Picks(pursuit.rows, pursuit.weights, pursuit.picked, NULL)
+        low_variance, low_error = weigh_directions(query, p)
+        margin = margin_of_look(query, share, pursuit.variance,
+                                pursuit.rounding_variance + low_variance,
+                                query.target.parts[p].norm)
+        terms.gain = pursuit.gain / (1 + margin.slope)
+        shift = terms.gain * code_shift(design, &picks)
+        terms.shift += shift
+        terms.margin += (margin.height + margin.slope * low_error) / (1 + margin.slope)
+        terms.margin += rounding_margin(query)
+        terms.margin += rotation_rounding(design) * query.target.parts[p].norm
+        leave_out_directions(terms, scan.low_weights[p], design.rank,
+                             negligible_margin(query.index.costs) * terms.margin)
+        terms.per_unit, terms.slack = per_unit(query), slack(query)
+        variance += pursuit.variance + pursuit.rounding_variance
+    scan.noise = query.index.mean_norm / query.index.unit * sqrt(variance)
+    scan.bounds.floor = -INFINITY if query.collector.k else cut_of(query)
+    scan.filter = filter_for(query, shift, low_error)
