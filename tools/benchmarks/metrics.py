@@ -58,6 +58,13 @@ def _compare(by_hand: Problem, metric: str, rows: np.ndarray, offset: float) -> 
     race([ours, theirs], batches, 4, blocks=min(10, batches), pause=0)
     yield ratio(case, f"the same in batches of {BATCH}", ours.seconds, theirs.seconds, "≤", 1.3)
 
+    ours, theirs = (
+        Contender(replace(problem, k=1000).asker(each, workers=1))
+        for problem, each in ((raw, sketch), (by_hand, baseline))
+    )
+    race([ours, theirs], count // 5, WARM_UP, pause=0)
+    yield ratio(case, "the same for one query's top 1000", ours.seconds, theirs.seconds, "≤", 1.3)
+
     limits = [float(hits.values[4]) for hits in sketch.topk(raw.queries, 10)]
     ours, theirs = (
         Contender(lambda i: sketch.topk(raw.queries[i], 10, eps=limits[i], workers=1)),
