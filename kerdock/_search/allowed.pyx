@@ -37,7 +37,7 @@ cdef bint in_bounds(const Index* index, const Where* where) noexcept nogil:
 
 cdef void allow(uint64_t* allowed, const Index* index, const Shard* shard,
                 const uint8_t* mask) noexcept nogil:
-    """Fill in one shard's words."""
+    """Set one shard's bits of `allowed`, for its live rows that the mask has."""
     cdef uint8_t gathered[BLOCK]
     cdef int64_t whole = 0 if shard.ids else shard.m // BLOCK, first = shard.start // BLOCK
     cdef int64_t block, row
@@ -83,9 +83,9 @@ cdef void open_rows(RowSets* sets, const Index* index) noexcept nogil:
 
 cdef int64_t list_named(RowSets* sets, const Index* index, const Where* where,
                         int64_t* positions) noexcept nogil:
-    """In place of those two, for a short list: its live rows, each once, with no pass over all.
+    """List the live rows of a short `where`, each once, without a pass over all rows.
 
-    Only their own bits of the open set mean anything.
+    This replaces `allow_rows` and `open_rows`, so other rows' bits of the open set are stale.
     """
     cdef int64_t live = 0, count = 0, position, i
     for i in range(where.count):
@@ -118,7 +118,7 @@ cdef int64_t list_open(const RowSets* sets, const Index* index, int64_t* block,
 
 cdef int64_t list_spread(const RowSets* sets, const Index* index, int64_t wanted,
                          int64_t* positions) noexcept nogil:
-    """At most so many open rows: the first of each of as many equal runs of positions."""
+    """Cut the positions into `wanted` equal runs, and list the first open row of each."""
     cdef int64_t count = 0, span = index.positions - sets.first, position, stop, i
     cdef uint64_t bits
     for i in range(wanted if span else 0):

@@ -1,5 +1,7 @@
-"""From the bounds that a look has left to entries: the open rows whose bounds reach the cut are
-candidates, which are screened, and those that pass are computed."""
+"""Deals with the candidates: the open rows whose bounds reach the cut after a look.
+
+They are screened, and those that pass are computed.
+"""
 
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport uint32_t
@@ -89,13 +91,13 @@ cdef int64_t sample_reaching(const Bounds* bounds, const Index* index, float cut
     return count
 
 
-# Numbers to be counted: so many plain `values`, or else the bounds of an index's open rows.
+# What `bisect` counts: `size` plain values, or if `values` is NULL, the bounds of the open rows.
 cdef struct Numbers:
     const float* values
     int64_t size
     const Bounds* bounds
     const Index* index
-    int64_t stride  # of the runs of those that are counted
+    int64_t stride  # one run of blocks in so many is counted
 
 
 cdef float bisect(Numbers numbers, int64_t count, float start, double step) noexcept nogil:
@@ -128,13 +130,13 @@ cdef float bisect(Numbers numbers, int64_t count, float start, double step) noex
 
 cdef float floor_of_largest(const float* values, int64_t size, int64_t count,
                             double step) noexcept nogil:
-    """A cut that `count` or somewhat more of the values reach. They differ by about `step`."""
+    """A cut that `count` values reach, or a few more. Values differ by about `step`."""
     return bisect(Numbers(values, size, NULL, NULL, 1), count, 0, step)
 
 
 cdef float floor_of_best(const Bounds* bounds, const Index* index, int64_t count,
                          double step) noexcept nogil:
-    """The same for the bounds of the open rows, but only roughly.
+    """A cut that roughly `count` of the open rows' bounds reach.
 
     The peaks alone nearly find it, unless the best rows lie side by side.
     """

@@ -16,7 +16,7 @@ from kerdock._search.types cimport BAD_ARGUMENT, BAD_EPS, DOT, EUCLIDEAN, OK
 # A threshold
 
 cdef inline double as_value(double eps, bint wide) noexcept nogil:
-    """Rounded as the values are, unless that would cost it most of its digits."""
+    """Round a threshold as the values are, unless that would cost it most of its digits."""
     return eps if wide or -FLT_MIN < eps < FLT_MIN else <float>eps
 
 
@@ -95,7 +95,7 @@ cdef inline int64_t bucket_of(const Buckets* buckets, double key) noexcept nogil
 
 
 cdef bint fill_buckets(Buckets* buckets, const Entry* hits, int64_t count) noexcept nogil:
-    """False if the keys are all the same, or if their range overflows."""
+    """Count the hits in each bucket. False if all keys are equal, or their range overflows."""
     cdef double top = -INFINITY, bottom = INFINITY
     cdef int64_t i
     for i in range(count):

@@ -18,7 +18,7 @@ cdef enum:
     RUN = 1024  # rows that are multiplied at once, and products that are filtered at once
     TASK_BYTES = 256 * 1024
 
-# Some rows of a shard. Their products with one vector and the next lie the job's `stride` apart.
+# Some rows of a shard. `products` has a run for each vector, and those lie `stride` apart.
 cdef struct Piece:
     const Shard* shard
     int64_t first, count
@@ -101,7 +101,7 @@ cdef void dense_task(void* context, int64_t task, int worker) noexcept nogil:
 
 cdef Piece piece_after(const Piece* last, const Index* index, int64_t most,
                        double* products) noexcept nogil:
-    """It has no rows if all are done."""
+    """The next piece, of at most `most` rows. It is empty once all rows are done."""
     cdef const Shard* shard = last.shard
     cdef int64_t first = last.first + last.count
     if first == shard.m and shard + 1 < index.shards + index.shard_count:
@@ -110,7 +110,7 @@ cdef Piece piece_after(const Piece* last, const Index* index, int64_t most,
 
 
 cdef void compute_dense(Query** queries, int count) noexcept nogil:
-    """The queries start their answers anew."""
+    """Answer these queries from every allowed row. They forget their hits, but keep their cuts."""
     cdef const Index* index = queries[0].index
     cdef Threads* threads = queries[0].threads
     cdef const void* xs[2 * DENSE_QUERIES]

@@ -88,7 +88,7 @@ cdef double split(const Design* design, double* vector, double* coefficients) no
 
 cdef void rotate_uniformly(const Design* design, double* out, int64_t stride, Kind kind,
                            const void** vectors, int64_t count) noexcept nogil:
-    """Of some FLOAT32 or FLOAT64 vectors. Their results lie `stride` apart."""
+    """Rotate some FLOAT32 or FLOAT64 vectors. Their results lie `stride` apart."""
     cdef const char* rows[RUN]
     cdef int64_t n = design.n, first = 0, size, j
     while first < design.inner:

@@ -70,7 +70,7 @@ cdef struct Vector:
 
 
 cdef Vector vector(array) noexcept:
-    """Of length -1 for anything else."""
+    """View an array as a Vector. Anything that is not one gets the length -1."""
     cdef Vector result = Vector(NULL, -1, 0)
     cdef Py_buffer buffer
     if type(array) is not ndarray:
@@ -90,7 +90,7 @@ cdef Vector vector(array) noexcept:
 
 
 cdef bint set_vectors(Request* request, const Index* index, x, where) noexcept:
-    """False unless x is plain floats, and `where` None, plain bools or plain int64."""
+    """Point the request at x and `where`. False if either must be converted first."""
     cdef Vector seen = vector(x)
     request.x = seen.data
     request.x_is_double, request.x_is_complex = seen.code in b"dD", seen.code in b"FD"
@@ -284,7 +284,7 @@ cdef class Engine:
             self.idle.clear()
 
     def estimate(self, x, tuple estimator):
-        """As float64 or complex128."""
+        """Every entry's estimate, as float64 or complex128."""
         cdef Request request = self.request_for(None, 0, False, NULL)
         check(OK if set_vectors(&request, self.index, x, None) else BAD_ARGUMENT)
         cdef Workspace workspace = self.checkout(estimator, 0)

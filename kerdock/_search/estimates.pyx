@@ -32,7 +32,7 @@ cdef void add_samples(Samples* samples, int64_t count, double factor, float* mea
 
 
 cdef void take_median(Query* query, const Part* part, Pursuit* room, float* out) noexcept nogil:
-    """No pursuit is under way, so its lists hold the samples."""
+    """Estimate by median of means. The samples borrow the lists of a pursuit that is not in use."""
     cdef const Design* design = query.index.design
     cdef Samples samples = Samples(
         room.rows, room.weights, query.sampling.signs, query.sampling.means, query.sampling.ballots,
@@ -49,7 +49,7 @@ cdef void take_median(Query* query, const Part* part, Pursuit* room, float* out)
 
 
 cdef void take_picks(Query* query, const Part* part, Pursuit* pursuit, float* out) noexcept nogil:
-    """With no threshold to plan for, Greedy reads n / 4 rows."""
+    """Estimate as Greedy does. With no threshold to plan for, it reads n / 4 table rows."""
     cdef const Index* index = query.index
     start_pursuit(pursuit)
     pursue(pursuit, index.design, part, (index.design.inner + 3) // 4, index.costs.step_rows)
@@ -59,7 +59,7 @@ cdef void take_picks(Query* query, const Part* part, Pursuit* pursuit, float* ou
 
 
 cdef void estimate_all(Query* query) noexcept nogil:
-    """Of the target's products, into `scan.estimates`."""
+    """Estimate all of the target's products, into `scan.estimates`."""
     cdef int p
     for p in range(query.x.parts):
         (take_median if query.estimator.batches else take_picks)(

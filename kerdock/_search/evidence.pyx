@@ -29,13 +29,13 @@ cdef inline int larger_part(const Query* query) noexcept nogil:
 
 
 cdef inline double unit_of(const Query* query) noexcept nogil:
-    """A forecast's: the radius of a typical candidate times the norm that the table estimates."""
+    """A forecast's unit: a typical candidate's radius, times the norm that the table estimates."""
     cdef double norm = query.target.norm * max(query.target.parts[larger_part(query)].norm, 1e-20)
     return query.index.mean_norm * query.index.design.profile.radius * norm
 
 
 cdef double mean_of_known_terms(const Query* query) noexcept nogil:
-    """Of the bias and of the low-rank part, over all rows."""
+    """The mean over all rows of the bias and the low-rank part."""
     cdef const Design* design = query.index.design
     cdef double mean = 0
     cdef int64_t j
@@ -45,7 +45,7 @@ cdef double mean_of_known_terms(const Query* query) noexcept nogil:
 
 
 cdef void set_cut(Query* query, double cut) noexcept nogil:
-    """With it comes the cosine at which the margins should be tightest, and so their width."""
+    """Set the forecast's cut, the cosine at which margins should be tightest, and their width."""
     cdef Forecast* forecast = &query.forecast
     cdef double mean = mean_of_known_terms(query)
     cdef double cosine = query.index.design.profile.rest_share * (
@@ -57,7 +57,7 @@ cdef void set_cut(Query* query, double cut) noexcept nogil:
 
 
 cdef void expect_cut(Query* query) noexcept nogil:
-    """Rows that stand in for queries often have a few twins, which real queries would lack."""
+    """Forecast the cut. If rows stood in for queries, allow for the few twins that rows have."""
     cdef double cut = least_score(query, query.collector.typical) / unit_of(query)
     cdef int64_t twins = TWINS if query.index.design.profile.guessed else 0
     if query.collector.k:
@@ -66,7 +66,7 @@ cdef void expect_cut(Query* query) noexcept nogil:
 
 
 cdef void forecast(Query* query) noexcept nogil:
-    """From the profile alone."""
+    """Forecast the query's values from the profile alone."""
     cdef const Profile* profile = &query.index.design.profile
     cdef Forecast* forecast = &query.forecast
     memcpy(forecast.above, profile.above, sizeof(profile.above))
@@ -122,7 +122,7 @@ cdef bint unlike_the_profile(const Query* query) noexcept nogil:
 
 
 cdef void count_candidates(Query* query) noexcept nogil:
-    """Of the current look, and as many as each later one would leave if it could be cheaper."""
+    """Count this look's candidates, and forecast those of each later look that may be cheaper."""
     cdef const Costs* costs = &query.index.costs
     cdef Looks* looks = &query.looks
     cdef double now = plan.noise_of_look(costs[0], looks.rows[looks.current]), later, lift, cost

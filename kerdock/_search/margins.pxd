@@ -26,7 +26,7 @@ cdef inline double deviations(double log_rate) noexcept nogil:
 
 
 cdef inline double sigmas(const Query* query, double share) noexcept nogil:
-    """For this share of the query's miss rate, of which each part has its own.
+    """The z for this share of the query's miss rate, which is divided among its parts.
 
     A peeled target has come to depend on the fast rotation through the rows that were found.
     Without a uniform one, which peeling never sees, the rate is also divided among those.
@@ -47,7 +47,7 @@ cdef struct Margin:
 
 cdef inline Margin margin_of_look(const Query* query, double share, double of_residual,
                                   double of_codes, double norm) noexcept nogil:
-    """From the two variances, for a part of this norm.
+    """The margin for a part of this norm, from the variances of the residual and of the codes.
 
     The residual's error falls as a row turns toward the part. Any tangent to that curve is a
     bound, and the plan says at which cosine it touches.
@@ -68,7 +68,7 @@ cdef inline double per_unit(const Query* query) noexcept nogil:
 
 
 cdef inline double rounding(const Query* query) noexcept nogil:
-    """Of an estimate and of the dot product, in bounds' units for a row of norm 1."""
+    """The rounding of an estimate and of the dot product, in bounds' units, for a unit row."""
     cdef double of_product = dot_rounding(query.index.design.n, query.index.wide_dots)
     return 1e-5 + of_product * query.x.norm / query.target.norm
 

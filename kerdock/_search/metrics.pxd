@@ -25,7 +25,7 @@ cdef inline double sum_rounding(const Index* index) noexcept nogil:
 
 
 cdef inline double key_rounding(const Index* index) noexcept nogil:
-    """Of a cosine, or relative to a distance. It covers a threshold's rounding too."""
+    """The most that rounding moves a cosine, or a distance relatively. It covers `eps` too."""
     return 2 * sum_rounding(index) + (0 if index.wide_values else 2.0 ** -22)
 
 
@@ -49,7 +49,7 @@ cdef inline double own_threshold(const Query* query, int64_t row) noexcept nogil
 
 
 cdef inline double product_rounding(const Index* index) noexcept nogil:
-    """Of a stored row's product with x, relative to their lengths."""
+    """The most that rounding moves a stored row's product with x, relative to their lengths."""
     cdef double rounding = dot_rounding(index.design.n, index.wide_dots) + sum_rounding(index)
     return rounding + (0 if index.wide_dots else 2.0 ** -23)  # for x itself, and for underflow
 

@@ -74,7 +74,7 @@ def place_rows(rows, str kind, mean, bint unit, out=None):
 
 
 cdef void place_x(Operand* x, const Design* design, Kind kind, const char* given) noexcept nogil:
-    """Into its first float64 vector."""
+    """Place x into its first float64 vector, and measure it."""
     cdef double sums[2]
     cdef int64_t n = design.n
     cdef int exponent
@@ -91,7 +91,7 @@ cdef void place_x(Operand* x, const Design* design, Kind kind, const char* given
 
 
 cdef double key_of(const Query* query, const Shard* shard, int64_t position) noexcept nogil:
-    """Before it is rounded. A copy of x has a distance of exactly 0, and a cosine of exactly 1."""
+    """A row's key, not yet rounded. A copy of x has a distance of exactly 0, and a cosine of 1."""
     cdef const Design* design = query.index.design
     cdef double sums[2]
     cdef double scale = measure(sums, shard.kind, row_at(shard, shard.rows, position),
@@ -197,7 +197,7 @@ cdef void start_deferring(Query* query) noexcept nogil:
 
 
 cdef void offer_deferred(Query* query) noexcept nogil:
-    """Measure those that still reach the cut, and defer no more."""
+    """Measure the deferred rows that still reach the cut, and defer no more."""
     if query.deferred.room:
         query.collector.settle(&query.collector)
         query.collector.count = query.deferred.room = 0

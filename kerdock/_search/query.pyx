@@ -44,7 +44,7 @@ cdef double SAME_HITS = 1e-6
 # A group
 
 cdef void answer(Query** queries, const Request* requests, int count, Watch* watch) noexcept nogil:
-    """Leaves each query's status, and its hits in its collector, unless the watch stops it."""
+    """Answer each query, unless the watch stops them. Its hits are left in its collector."""
     cdef uint64_t mode = default_floats()
     cdef Threads* threads = &queries[0].own_threads
     cdef Query* some[MOST_QUERIES]
@@ -110,7 +110,7 @@ cdef double dense_cost(const Query* query, const Request* request, int sharing) 
 
 
 cdef bint shares_its_look(const Query* query) noexcept nogil:
-    """It has to keep its bounds, so it needs a threshold that leaves few. It can keep no sums."""
+    """In a group, a query must keep its own bounds, so it needs a threshold that leaves few."""
     cdef const Index* index = query.index
     if index.positions < SHARED_ROWS or query.collector.k or query.looks.keep_first:
         return False
@@ -119,9 +119,9 @@ cdef bint shares_its_look(const Query* query) noexcept nogil:
 
 cdef bint prepare(Query* query, const Request* request, Threads* threads,
                   int sharing) noexcept nogil:
-    """True if the query is ready for its first look.
+    """Do all that comes before the first look, and return True if the query is to take one.
 
-    Otherwise it is answered, or needs the dense product, which so many queries may share.
+    Otherwise it is answered, or needs the dense product, which `sharing` queries may share.
     """
     cdef Reason reason
     query.status = start(query, request, threads)
@@ -141,7 +141,7 @@ cdef bint prepare(Query* query, const Request* request, Threads* threads,
 
 
 cdef void search(Query* query, const Request* request, int sharing) noexcept nogil:
-    """From the first look on, until the query is answered or needs the dense product."""
+    """Look, until the query is answered or needs the dense product."""
     query.dense_cost = dense_cost(query, request, sharing)
     look(query)
     cdef Reason reason = go_on_looking(query)
@@ -153,7 +153,7 @@ cdef void search(Query* query, const Request* request, int sharing) noexcept nog
 # One query. Each stage returns the reason to compute all rows, if there is one.
 
 cdef Reason begin(Query* query, const Request* request) noexcept nogil:
-    """All that comes before a look. It fixes the looks' sizes if the query is to take any."""
+    """Answer the query without a look if that is best, and else fix the sizes of its looks."""
     cdef const Index* index = query.index
     cdef const Costs* costs = &index.costs
     cdef int64_t named = request.where.count
@@ -190,7 +190,7 @@ cdef Reason begin(Query* query, const Request* request) noexcept nogil:
 
 
 cdef Reason fix_looks(Query* query, int64_t forced) noexcept nogil:
-    """The sizes depend neither on the rotation nor on the other queries of a batch."""
+    """Choose the looks' sizes. They depend neither on the rotation nor on other queries."""
     cdef const Costs* costs = &query.index.costs
     cdef const Design* design = query.index.design
     cdef bint top = query.collector.k > 0
@@ -254,7 +254,7 @@ cdef inline int64_t picked_rows(const Query* query) noexcept nogil:
 
 
 cdef bint prepare_look(Query* query, int following) noexcept nogil:
-    """False if a margin is not finite: a NaN would rule every row out.
+    """Pick and weigh a look's table rows. False if a margin is NaN, which would rule all rows out.
 
     The pursuit goes through skipped looks too, or its picks would depend on the table.
     """
@@ -275,7 +275,7 @@ cdef bint prepare_look(Query* query, int following) noexcept nogil:
 
 
 cdef int after_look(Query* query, Pass* done) noexcept nogil:
-    """Returns the look to take next: the current one if the query is answered, or GIVE_UP."""
+    """Decide which look to take next, or GIVE_UP. It is the current one if that has answered."""
     cdef const Costs* costs = &query.index.costs
     cdef Looks* looks = &query.looks
     cdef int64_t k = query.collector.k
@@ -372,7 +372,7 @@ cdef bint underflows(const Query* query, const Request* request) noexcept nogil:
 
 
 cdef void estimate(Query* query, const Request* request, double* out, Watch* watch) noexcept nogil:
-    """The estimate of every entry, as pairs if it is complex. `out` starts as zeros."""
+    """Write every entry's estimate, as a pair if it is complex. `out` must start as zeros."""
     cdef uint64_t mode = default_floats()
     query.own_threads.watch = watch
     query.status = start(query, request, &query.own_threads)

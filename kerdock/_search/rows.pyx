@@ -18,7 +18,7 @@ cdef enum:
     RUN = 32  # scattered rows that are multiplied at once
     TASK_BYTES = 32 * 1024
 
-# The threads' first `count` positions, times x.
+# Multiplies the first `count` rows in `threads.positions` with x.
 cdef struct Job:
     const Query* query
     int64_t count, per_task
@@ -33,7 +33,7 @@ cdef void multiply(double* out, int64_t stride, const Index* index, Kind kind, c
 
 
 cdef int add_vectors(const void** xs, const Query* query) noexcept nogil:
-    """Those that `multiply` takes for this query. Returns how many."""
+    """List the vectors that `multiply` takes for this query, and return how many they are."""
     cdef int p
     for p in range(query.x.parts):
         xs[p] = query.x.f32[p]
@@ -43,7 +43,7 @@ cdef int add_vectors(const void** xs, const Query* query) noexcept nogil:
 
 
 cdef inline void prefetch_row(const Shard* shard, const char* row, int64_t position) noexcept nogil:
-    """Its bias and its first lines, after which the processor reads ahead by itself."""
+    """Fetch a row's bias and first cache lines. The processor then reads ahead by itself."""
     cdef int64_t line
     for line in range((min(shard.row_bytes, 384) + 63) // 64):
         prefetch(row + 64 * line)
@@ -78,9 +78,10 @@ cdef void multiply_task(void* context, int64_t task, int worker) noexcept nogil:
 
 cdef void offer(Query* query, const int64_t* positions, const double* products, int64_t stride,
                 int64_t count) noexcept nogil:
-    """Add the bias to the products, round them, and show the allowed. Parts lie `stride` apart.
+    """Add the bias to the products, round them, and show those of allowed rows to the collector.
 
-    No branch depends on a value: when many entries are hits, it would be mispredicted.
+    The parts of a complex product lie `stride` apart. No branch depends on a value, because it
+    would be mispredicted when many entries are hits.
     """
     cdef const Index* index = query.index
     cdef RowSets sets = query.sets
@@ -148,7 +149,7 @@ cdef bint multiply_listed(Query* query, int64_t count) noexcept nogil:
 
 
 cdef void compute(Query* query, int64_t count) noexcept nogil:
-    """Deal with so many of the listed positions, none of which has been dealt with before."""
+    """Compute and close the first `count` rows in `threads.positions`. None may be closed yet."""
     cdef Threads* threads = query.threads
     cdef Peeling* peeling = &query.peeling
     cdef double scale = query.x.scale, imaginary
@@ -168,7 +169,7 @@ cdef void compute(Query* query, int64_t count) noexcept nogil:
 
 
 cdef void compute_entries(Query* query, const Entry* entries, int64_t count) noexcept nogil:
-    """The same for any number of entries, whose indices are positions."""
+    """Compute any number of entries, whose indices are positions."""
     cdef int64_t size, i
     while count and not stopped(query.threads.watch):
         size = min(count, <int64_t>CHUNK)

@@ -59,12 +59,12 @@ cdef inline int64_t most_threads(const Index* index) noexcept nogil:
 
 
 cdef size_t lane_bytes(const Index* index) noexcept nogil:
-    """For the buffers of all threads. A wide tile, which has only one, takes those of several."""
+    """The bytes of all threads' buffers. A lone thread uses several for one wide tile."""
     return most_threads(index) * (TILE + GAP) * ROW_BYTES
 
 
 cdef void take_tiles(void* context, int64_t task, int worker) noexcept nogil:
-    """A run of positions has a tile in each shard that it meets."""
+    """Do one run of positions, which has a tile in each shard that it meets."""
     cdef const Job* job = <Job*>context
     cdef const Index* index = job.query.index
     cdef int64_t start = job.first + task * job.width, stop = start + job.width
@@ -88,7 +88,7 @@ cdef void take_tiles(void* context, int64_t task, int worker) noexcept nogil:
 
 cdef void each_tile(const Query* query, TileTask task, const void* context, double cost,
                     bint wide, int64_t first) noexcept nogil:
-    """The tiles cover the positions from `first` on.
+    """Run the task on tiles that cover the positions from `first` on.
 
     Longer runs of a table row are read faster, so one thread takes `wide` tiles if it may.
     """
@@ -202,7 +202,7 @@ cdef int64_t bound_filtered(const Bounds* bounds, const Terms* terms, Filter fil
 
 cdef void bound_tile(const Query* query, const Tile* tile, const uint64_t* rows,
                      const Picks* then) noexcept nogil:
-    """Only the bounds of a set of `rows` count."""
+    """Sum and bound one tile, for the set of `rows`. The picks `then` are fetched meanwhile."""
     cdef const Bounds* whole = &query.scan.bounds
     cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK, first = 0
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, rows + block,

@@ -45,7 +45,7 @@ cdef double scale_for_float32(double peak, double max_norm) noexcept nogil:
 
 
 cdef Status load_x(Operand* x, const Index* index, const Request* request) noexcept nogil:
-    """x is always copied: the dot products are faster if it starts on a cache line."""
+    """Check x and copy it, since the dot products are faster if it starts on a cache line."""
     cdef const Design* design = index.design
     cdef int64_t count = design.n >> design.is_complex << request.x_is_complex
     cdef int p
@@ -126,7 +126,7 @@ cdef void join(Target* target, const Design* design, const double* lengths, int 
 
 
 cdef void aim_at_x(Target* target, const Index* index, Operand* x, Reader reader) noexcept nogil:
-    """This also measures x."""
+    """Make x the target, and record its norm."""
     cdef bint modest = not index.wide_dots and 1e-12 < x.peak / x.scale < 1e12
     cdef double lengths[2]
     cdef int p
@@ -144,7 +144,7 @@ cdef void aim_at_x(Target* target, const Index* index, Operand* x, Reader reader
 
 cdef void aim_at_remainder(Target* target, const Index* index, double** remainder, const Operand* x,
                            Reader reader) noexcept nogil:
-    """`remainder` is in units of x's norm."""
+    """Make what peeling has left the target. `remainder` is in units of x's norm."""
     cdef double lengths[2]
     cdef int p
     for p in range(x.parts):

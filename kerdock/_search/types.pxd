@@ -36,7 +36,7 @@ cdef enum Metric:  # as METRICS in _store/design.py
     COSINE
     EUCLIDEAN
 
-# What the plan goes by, and what it gives. None of it enters a bound.
+# The inputs and the results of the plan. None of them enters a bound.
 
 # In nanoseconds, for one part of one query. costs.py works them out.
 cdef struct Costs:
@@ -136,7 +136,7 @@ cdef struct Shard:
     const char* low
     const float* radius  # in `unit`s
     double unit
-    const uint8_t* excess  # or NULL
+    const uint8_t* excess  # for the filter of high thresholds, or NULL
     const double* bias[2]  # the real and the imaginary part, or NULL
     const float* rounded_bias[2]  # the same in units of `peak_bias`
     double peak_bias
@@ -188,7 +188,10 @@ cdef struct Request:
 
 
 cdef inline double dot_rounding(int64_t n, bint wide) noexcept nogil:
-    """A lane adds a quarter of a chunk at most (half, in float64), and then the chunks add up."""
+    """The most that rounding moves a dot product, relative to its vectors' norms.
+
+    A lane adds a quarter of a chunk at most (half, in float64), and then the chunks add up.
+    """
     return (2.0 ** -53 if wide else 2.0 ** -24) * ((280 if wide else 140) + n / <double>DOT_CHUNK)
 
 
