@@ -282,7 +282,7 @@ CHECK(filter) {
     int16_t *sums = FIRST(n, words);
     for (int64_t i = 0; i < n; i++) sums[i] = i % 67 == n % 67 ? (int16_t)(others[i] * 100) : 1;
     const kd_filter test = {variant < 4 ? 650 : 260, variant / 2 % 2, variant % 2};
-    *listed = (int32_t)loops->filter(found, sums, table(KD_INT8, n), blocks, test);
+    *listed = (int32_t)loops->filter(found, sums, (uint8_t *)table(KD_INT8, n), blocks, test);
     memcpy(listed + 1, found, 4 * *listed);
 }
 CHECK(reach) {
