@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from .._machine import loops
 
 PIECE = 2**24  # Ctrl-C is heard between pieces
+WORDS = 512  # that are taken apart into their bits at a time
+BITS = np.arange(32, dtype=np.uint32)
 
 
 def checksum(array: NDArray[Any], total: int = 0) -> int:
@@ -20,9 +22,10 @@ def checksum(array: NDArray[Any], total: int = 0) -> int:
 
 def _apply(matrix: NDArray[np.uint32], words: NDArray[np.uint32]) -> NDArray[np.uint32]:
     """A 32 x 32 matrix of bits, given by its columns, times each word."""
-    result = np.zeros_like(words)
-    for bit, column in enumerate(matrix):
-        result ^= (words >> np.uint32(bit) & np.uint32(1)) * column
+    result = np.empty_like(words)
+    for start in range(0, len(words), WORDS):
+        bits = words[start : start + WORDS] >> BITS[:, None] & np.uint32(1)
+        result[start : start + WORDS] = np.bitwise_xor.reduce(bits * matrix[:, None])
     return result
 
 
@@ -33,7 +36,7 @@ def joined(sums: NDArray[np.uint32], length: int) -> int:
     """
     if len(sums) == 1:
         return int(sums[0])
-    shift = np.uint32(1) << np.arange(32, dtype=np.uint32)
+    shift = np.uint32(1) << BITS
     byte = np.array(
         [loops.crc32(b"\0", int(bit)) ^ loops.crc32(b"\0", 0) for bit in shift], np.uint32
     )

@@ -23,7 +23,7 @@ def test_any_length_and_start(name, length):
         loops.use(active)
 
 
-@pytest.mark.parametrize(("count", "length"), [(1, 9), (2, 1), (7, 1000), (100, 777)])
+@pytest.mark.parametrize(("count", "length"), [(1, 9), (2, 1), (7, 1000), (100, 777), (2051, 3)])
 def test_runs_are_joined(count, length):
     sums = [zlib.crc32(DATA[i * length :][:length]) for i in range(count)]
     assert joined(np.array(sums, np.uint32), length) == zlib.crc32(DATA[: count * length])
