@@ -1,10 +1,10 @@
 """The ways to install kerdock, tried in new environments outside the checkout.
 
 Compiling takes long, so it is done once, at the end of a chain that has every step. A git clone
-gives the sdist, and pip builds that into the wheel. These tests need git and a package index.
+gives the sdist. Its files are committed to a second repository, and pip installs from that one's
+URL. The other tests take the wheel that pip built for it. They need git and a package index.
 """
 
-import json
 import os
 import re
 import shutil
@@ -83,7 +83,7 @@ def install(folder, *requirements):
     if not python.exists():
         venv.create(folder / "env", symlinks=True)
     pip = sys.executable, "-m", "pip", "--python", python
-    run(*pip, "install", "--no-compile", *requirements, cwd=folder)
+    run(*pip, "install", *requirements, cwd=folder)
     return python
 
 
@@ -99,6 +99,7 @@ def environment():
         for name in [name for name in os.environ if name.startswith(("PYTHONPATH", "GIT_"))]:
             patch.delenv(name)
         patch.setenv("CFLAGS", "-O0")
+        patch.setenv("PIP_COMPILE", "0")  # no bytecode, not even for the tools of a build
         yield
 
 
@@ -108,13 +109,18 @@ def copy_source(folder):
     return shutil.copytree(ROOT, folder / "source", ignore=shutil.ignore_patterns(*built))
 
 
-@pytest.fixture(scope="module")
-def repository(tmp_path_factory):
-    source = copy_source(tmp_path_factory.mktemp("repository"))
+def commit(folder):
+    """Make it a repository, and return the hash of its one commit."""
     settings = "user.name=test", "user.email=test@example.invalid", "commit.gpgsign=false"
     git = "git", *(word for setting in settings for word in ("-c", setting))
     for step in "init", "add --all", "commit --no-verify --message Source":
-        run(*git, *step.split(), cwd=source)
+        run(*git, *step.split(), cwd=folder)
+    return run("git", "rev-parse", "HEAD", cwd=folder).strip()
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    commit(source := copy_source(tmp_path_factory.mktemp("repository")))
     return source
 
 
@@ -127,11 +133,22 @@ def sdist(repository, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def wheel(sdist):
-    """Built as `pip install` builds an sdist: with only the tools that it asks for."""
-    pip = sys.executable, "-m", "pip"
-    run(*pip, "wheel", "--no-deps", "--no-cache-dir", sdist, cwd=sdist.parent)
-    return next(sdist.parent.glob("*.whl"))
+def installed(sdist, tmp_path_factory):
+    """A folder with an environment, in which pip has installed kerdock from a git URL."""
+    folder = tmp_path_factory.mktemp("installed")
+    run("tar", "xzf", sdist, cwd=folder)
+    (source,) = folder.iterdir()
+    shutil.rmtree(source / "kerdock.egg-info")  # a clone has neither of these
+    (source / "PKG-INFO").unlink()
+    install(folder, "--cache-dir", "cache", f"git+{source.as_uri()}@{commit(source)}")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def wheel(installed):
+    """pip keeps the wheel that it builds, if the URL names a commit."""
+    (wheel,) = installed.glob("cache/**/kerdock-*.whl")
+    return wheel
 
 
 @pytest.mark.packages
@@ -148,25 +165,21 @@ def test_the_packages_hold_nothing_generated_or_private(sdist, wheel):
 
 
 @pytest.mark.packages
-def test_a_git_url_gives_pip_what_the_sdist_does(repository, sdist, tmp_path):
-    """So the wheel that is built from the sdist stands for both."""
+def test_the_sdist_gives_pip_what_a_clone_does(repository, sdist, wheel):
+    """So the one build stands for both."""
     with tarfile.open(sdist) as archive:
         files = [member for member in archive if member.isfile()]
         held = {file.name.partition("/")[2]: archive.extractfile(file).read() for file in files}
     tracked = run("git", "ls-files", *BUILT_FROM, cwd=repository).splitlines()
     assert [name for name in tracked if held.get(name) != (repository / name).read_bytes()] == []
-    options = "--dry-run", "--no-deps", "--report", "report.json"
-    install(tmp_path, *options, f"git+{repository.as_uri()}")
-    (found,) = json.loads((tmp_path / "report.json").read_bytes())["install"]
-    assert sdist.name == "{name}-{version}.tar.gz".format(**found["metadata"])
+    assert wheel.name.startswith(sdist.name.removesuffix(".tar.gz") + "-")
 
 
 @pytest.mark.packages
-def test_the_sdists_wheel_installs_and_the_example_compiles_against_it(wheel, tmp_path):
-    python = install(tmp_path, wheel)
-    check_main_job(python, tmp_path)
-    install(tmp_path, "Cython", "setuptools")
-    shipped = next(tmp_path.glob("env/lib/*/site-packages/kerdock/example"))
+def test_a_git_url_installs_and_the_example_compiles_against_it(installed, tmp_path):
+    check_main_job(installed / "env/bin/python", tmp_path)
+    python = install(installed, "Cython", "setuptools")
+    shipped = next(installed.glob("env/lib/*/site-packages/kerdock/example"))
     example = shutil.copytree(shipped, tmp_path / "example")
     run(python, "setup.py", "build_ext", "--inplace", cwd=example)
     assert "NaN" in run(python, "-c", EXAMPLE_JOB, cwd=example)
@@ -174,7 +187,7 @@ def test_the_sdists_wheel_installs_and_the_example_compiles_against_it(wheel, tm
 
 @pytest.mark.packages
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="the oldest NumPy needs Python 3.11")
-def test_the_oldest_dependencies_do(wheel, tmp_path):
+def test_the_wheel_installs_and_the_oldest_dependencies_do(wheel, tmp_path):
     oldest = [requirement.replace(">=", "==") for requirement in PROJECT["dependencies"]]
     python = install(tmp_path, wheel, *oldest, "pytest", "hypothesis", "scipy")
     check_main_job(python, tmp_path)
