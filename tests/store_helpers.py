@@ -9,8 +9,14 @@ import numpy as np
 import pytest
 
 import kerdock
+from kerdock._machine import system
 
 EPS = 0.75
+
+
+def skip_syncs(set_attribute=setattr):
+    set_attribute(system, "sync", lambda descriptor: None)
+    set_attribute(system, "start_sync", lambda descriptor, start, length: None)
 
 
 def unit_rows(m=1500, n=128, seed=0):

@@ -3,13 +3,14 @@
 import errno
 import functools
 import itertools
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from store_helpers import (
     files_of,
     listed_files,
     read_manifest,
+    skip_syncs,
     unit_rows,
 )
 from systems import PROCESSES, WINDOWS, exit_code
@@ -157,15 +159,7 @@ def assert_tidy(store, shared=False):
     assert not store.exists() or set(os.listdir(store)) == listed_files(store)
 
 
-@pytest.mark.parametrize(
-    ("change", "failure"),
-    [
-        *itertools.product(PLAIN, ["error", "interrupt", "exit"]),
-        ("append and join", "exit"),
-        ("append and refit", "error"),
-    ],
-)
-def test_failing_every_step_in_turn(change, failure, store):
+def fail_every_step_in_turn(change, failure, store):
     states = []
     stride = 5 if WINDOWS and failure == "exit" else 1  # a process is slow to spawn
     for last in itertools.count(step=stride):
@@ -185,6 +179,26 @@ def test_failing_every_step_in_turn(change, failure, store):
         assert_tidy(store)
     assert stride * states.count("old") > (15 if change == "remove" else 25)
     assert states[-1] == "new" or stride > 1
+
+
+@pytest.mark.parametrize(
+    ("change", "failure"),
+    [*itertools.product(PLAIN, ["error", "interrupt"]), ("append and refit", "error")],
+)
+def test_failing_every_step_in_turn(change, failure, store):
+    fail_every_step_in_turn(change, failure, store)
+
+
+@pytest.fixture(scope="module")
+def small_process():
+    """It forks many times faster than this one, which has imported what all the tests need."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), skip_syncs) as process:
+        yield process
+
+
+@pytest.mark.parametrize("change", [*PLAIN, "append and join"])
+def test_dying_at_every_step_in_turn(change, store, small_process):
+    small_process.submit(fail_every_step_in_turn, change, "exit", store).result()
 
 
 @pytest.mark.parametrize("change", PLAIN)
