@@ -110,9 +110,8 @@ class Folder:
                     f"{self._name} is a table of Hudi or Iceberg, whose log says which files are "
                     "current, and is not read; export it as Parquet"
                 )
-        for before, after in pairwise(files):
-            if fault := self._gap(before, after):
-                self._refuse(f"{fault} {before.as_posix()} and {after.as_posix()}", files)
+        if fault := self._gap(files):
+            self._refuse(fault, files)
         if total := _TOTAL.search(files[0].name):
             count = sum(file.parent == files[0].parent for file in files if self._size(file))
             # Some writers count from 0 up to the total itself.
@@ -125,17 +124,30 @@ class Folder:
     def _size(self, file: Path) -> int:
         return (self._root / file).stat().st_size
 
-    def _gap(self, before: Path, after: Path) -> str | None:
-        if before.parent != after.parent and "=" in str(after.parent):
-            return None  # each partition counts for itself
-        first, second = (_numbers(file) for file in (before, after))
-        step = next((b - a for a, b in zip(first, second, strict=False) if a != b), 0)
-        if not step:
-            return "two parts have the same number:" if first else None
-        # A part may also be named after its first row or its last.
-        if step == 1 or (step > 9 and step in map(self._height, (before, after))):
-            return None
-        return "a part is missing between"
+    def _gap(self, files: list[Path]) -> str | None:
+        counters: set[int] = set()  # which of the numbers in a name have counted so far
+        for before, after in pairwise(files):
+            if before.parent != after.parent and "=" in str(after.parent):
+                continue  # each partition counts for itself
+            first, second = _numbers(before), _numbers(after)
+            steps = {at: b - a for at, (a, b) in enumerate(zip(first, second, strict=False))}
+            pair = f"{before.as_posix()} and {after.as_posix()}"
+            if not any(steps.values()):
+                if first:
+                    return f"two parts have the same number: {pair}"
+                continue
+            at, step = next((at, step) for at, step in steps.items() if step)
+            # A part may also be named after its first row or its last.
+            follows = step == 1 or (step > 9 and step in map(self._height, (before, after)))
+            # As in rank1_part0, a later counter starts again, unless it counts on.
+            inner = (later for later in counters & steps.keys() if later > at and steps[later] != 1)
+            if not follows or any(second[later] > _numbers(files[0])[later] for later in inner):
+                return f"a part is missing between {pair}"
+            padded = re.search(rf"(?<!\d)00+{first[at]}(?!\d)", before.name)
+            if before == files[0] and step == 1 < first[at] and padded and "=" not in str(before):
+                return f"the parts before {before.as_posix()} are missing"
+            counters.add(at)
+        return None
 
     def _refuse(self, fault: str, files: list[Path]) -> None:
         pattern = _TOTAL.sub("*", _pattern(files[0])).replace("**", "*")

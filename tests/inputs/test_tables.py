@@ -114,6 +114,8 @@ def test_arrow_keeps_within_memory():
         [f"data/train-0000{k}-of-00002-{k}123456789abcdef.parquet" for k in (0, 1)],
         [f"part-0000{k}-{UUID}{k}-c000.snappy.parquet" for k in (0, 1)],
         ["year=2020/part-0.parquet", "year=2020/part-1.parquet", "year=2024/part-0.parquet"],
+        ["r0_p0.npy", "r0_p1.npy", "r1_p0.npy"],
+        ["run007_2020.npy", "run007_2021.npy"],
         ["shard_1/x.feather", "shard_2/x.feather"],
     ],
 )
@@ -146,6 +148,8 @@ def test_empty_parts_are_harmless(suffix):
     "names, message",
     [
         (["p0.npy", "p2.npy"], "missing between p0.npy and p2.npy"),
+        (["r0_p0.npy", "r0_p1.npy", "r1_p1.npy"], "missing between r0_p1.npy and r1_p1.npy"),
+        (["p-00003.parquet", "p-00004.parquet"], "parts before p-00003.parquet are missing"),
         (["a-0-of-3.parquet", "a-1-of-3.parquet"], "promise 3 parts, and 2 are there"),
         (["a-1-of-3.parquet", "a-2-of-3.parquet"], "promise 3 parts"),
         ([f"part-0-{UUID}{k}.parquet" for k in (0, 1)], "the same number"),
