@@ -12,12 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .request import OPTIONS
-
 #: So many rows are looked at. So many numbers hardly ever count or rise by chance.
 LOOKAHEAD = 8
 
-_ID = re.compile(r"(?i:(.*[\W_])?(id|idx|index)|row|unnamed: \d+)|.*[a-z](Id|ID)")
+_ID = re.compile(r"(?i:(.*[\W_])?(id|idx|index)|row|name|unnamed: \d+)|.*[a-z](Id|ID)")
 _NUMBERS_IN_TEXT = re.compile(
     r"(\d\.\d[\de+-]*[^\w.]{1,12}){3}|\[\s*(-?\d+[,\s]+){4}|(-?\d+[, ]+){7}"
 )
@@ -58,27 +56,27 @@ def may_be_header(
     first, below, n = rows[0].real, rows[1:].real, rows.shape[1]
     if not len(below) or rows[0].imag.any() or len(set(first.tolist())) < n:
         return False
-    if labels and not named and whole[0].all() and first.min() > 30 * abs(below).max() > 0:
-        return True  # so much larger that it needs no more columns to stand out
-    if n == 1 and first[0] != 0:  # which is the name that pandas gives to a lone column
-        return False
     if whole.all() and counts([*first, *below[0]]):  # as in np.arange(12).reshape(3, 4)
         return False
     integers, plenty = whole[0].all(), n > 1 and below.size >= LOOKAHEAD
     ordered, others = _is_ordered(first), list(map(_is_ordered, below))
+    above, largest = first.min() > below.max(), abs(below).max()
     strong = (
         (integers and _may_number(first, not whole.all()))
         or (ordered and n >= LOOKAHEAD and not any(others))
-        or (ordered and n > 2 and plenty and first.min() > below.max() and not all(others))
-        or (plenty and first.min() > 3 * abs(below).max() > 0)
+        or (ordered and n > 2 and plenty and above and not all(others))
+        or (plenty and first.min() > 3 * largest > 0)
     )
     if strong or named:
         return bool(strong)
+    positions = integers and first.tolist() == list(range(n))
+    unlike = integers and not whole.all()
     return bool(
-        (integers and first[0] == 0 and n >= 3 - bool(labels) and counts(first))
-        or (integers and (~whole[1:]).sum() > max(3, below.size / 2))
+        (positions and n > 2)
+        or (unlike and (n > 1 or labels) and (~whole[1:]).sum() > max(3, below.size / 2))
+        or ((labels or unlike) and first.min() > 30 * largest > 0)
         or (plenty and max(2, 2 * _places(first)) < min(map(_places, below)))
-        or ((integers or ordered) and _is_odd(labels))
+        or (_is_odd(labels) and (positions or unlike or (above and (integers or ordered))))
     )
 
 
@@ -92,7 +90,7 @@ def _is_odd(labels: list[str]) -> bool:
 def either_column(cause: str, before: int) -> str:
     return (
         f"column {before + 1} {cause}, and may label the rows; pass label_columns={before + 1} "
-        f"if it does, or label_columns={before} if it is data{OPTIONS}"
+        f"if it does, or label_columns={before} if it is data"
     )
 
 
@@ -137,7 +135,7 @@ def about_columns(
     return (
         f"column {before + (1 if vector[0] else len(vector) + 1)} stands beside {len(vector)} "
         f"columns that look like vectors, and may label the rows; pass {option} to read only the "
-        f"vectors, or label_columns={before} if it is data{OPTIONS}"
+        f"vectors, or label_columns={before} if it is data"
     )
 
 

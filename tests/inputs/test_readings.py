@@ -110,6 +110,35 @@ def test_comments_are_named(read):
     same(read(hashed, comments=False))
 
 
+@pytest.mark.parametrize("header", [",0,1,2,3,4,5", "colour,0,1,2,3,4,5", "colour,a,b,c,d,e,f"])
+def test_all_rows_may_start_with_a_hash(read, header):
+    text = f"{header}\n" + table([f"#ff00{row:02}" for row in range(12)], ROWS)
+    with pytest.raises(ValueError, match=r"line 2: .* may be a row or a comment"):
+        read(text)
+    same(read(text, comments=False, header_lines=1))
+    same(read("# 400.5,401.5\n3,7\n"), [[3, 7]])
+
+
+def test_a_heading_above_the_labels(read):
+    for names in [0], [400.5], [400.5, 401.0]:
+        rows = A[:3, : len(names)].tolist()
+        assert readings(read, table("abc", rows, header=["name", *names])) == [rows, [names, *rows]]
+    same(read("id,1.0,0.3\nof,0.2,0.6\nto,0.9,0.1\n"), [[1, 0.3], [0.2, 0.6], [0.9, 0.1]])
+    same(read("the,0,1\nof,4,2\n"), [[0, 1], [4, 2]])
+
+
+def test_an_index_that_only_blanks_stand_above(read):
+    text = "      mean value  age\n1547           4    2\n22             7    1\n"
+    assert readings(read, text) == [[[4, 2], [7, 1]], [[1547, 4, 2], [22, 7, 1]]]
+
+
+def test_short_vectors_of_whole_numbers(read):
+    rows = [[3, -1, 4], [1, 5, 9]]
+    same(read(table("ab", map(str, map(tuple, rows)), COUNTS[:2])), rows)
+    text = table(COUNTS[:2], ["3 -1 4", "1 5 9"], separator="\t")
+    assert readings(read, text) == [rows, [[31, *rows[0]], [7, *rows[1]]]]
+
+
 def test_a_column_beside_columns_that_look_like_vectors(read):
     names, wide = [f"e{j}" for j in range(6)], np.tile(A, 2)
     after, before = np.column_stack([A, COUNTS]).tolist(), np.column_stack([COUNTS, A]).tolist()
@@ -259,6 +288,9 @@ def test_json_is_not_held_in_memory(tmp_path, write):
         (json_lines([{"a": 1}]), "no list of numbers"),
         ('t,v\na,\nb,"[1, 2]"\nc,"[3, 4]"\n', "line 2: 'a,' is not a whole row"),
         ("t,x,y\na,,\nb,1,2\nc,3,5\n", "line 2: 'a,,' is not a whole row"),
+        ('t,v\na,"(NA, 1.5, 2.5)"\nb,"(0.5, 1.5, 2.5)"\n', "line 2: column 1 is 'NA'"),
+        ('a,"1,234,567"\nb,"2,345,678"\n', "no line of numbers"),
+        ("12\n" + table(ROWS), "line 1: 1 numbers.*header_lines=1"),
         ('x\n1.5\n""\n2.5\n', "line 3"),
         (table([str(np.ones(2000))] * 2), "left out when it was printed"),
         (table((json.dumps({"v": row}) for row in ROWS), COUNTS), "column 1 may hold vectors"),
@@ -294,6 +326,18 @@ def test_a_sloppy_banner_of_matrix_market(read, start):
 def test_a_fault_far_down_is_found_with_its_line(read, line, message):
     with pytest.raises(ValueError, match=f"line 3001: .*{message}"):
         read("w,1.5,2\n" * 3000 + line + "\nw,1.5,2\n" * 10)
+
+
+def test_comments_and_columns_that_are_left_out_far_down(read):
+    text = (table(ROWS, WORDS) + "# more\n") * 200
+    same(read(text, key="1:6"), np.tile(A, (200, 1)))
+
+
+@pytest.mark.parametrize("start", ["[[", '{"v": ['])
+def test_a_row_of_json_is_refused_before_its_end(tmp_path, start):
+    (tmp_path / "a.json").write_text(start + "1," * 2**21)
+    with pytest.raises(ValueError, match="line 1: more than 1048576 numbers"):
+        kerdock.build(tmp_path / "a.json")
 
 
 def test_only_a_row_of_the_matrix_has_the_limit_of_columns(tmp_path):

@@ -189,7 +189,7 @@ def _require_no_labels(table: _Table, columns: list[str]) -> None:
     whole = np.array([table.numbers[column].kind in "iu" for column in columns])
     before = list(table.first.types).index(columns[0])
     if doubt := doubts.about_columns(first, whole, columns, before):
-        raise ValueError(f"{table.name}: {doubt}")
+        raise ValueError(f"{table.name}: {doubt}{OPTIONS}")
 
 
 def _is_list(kind: Any) -> bool:

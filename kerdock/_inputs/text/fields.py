@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -22,10 +23,11 @@ _MISSING = re.compile(r"(?i)[+-]?(|n/?a|nan|inf|infinity|null|none|true|false|#n
 _DECORATED = re.compile(r"\W*\d[\d.,'\s]*([dDeE][+-]?\d+)?[^\w.,'\s]*")  # 5%, $1.50, 1.0D+00
 _NAME = re.compile(r"[\W_]*[^\W\d_]|.*[^\W\d_]{3}")  # a letter before any digit, or three
 _COMPLEX = re.compile(r"\(?[\d.eE+-]*[\d.][ij]\)?")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"\(?[+-]?[1-9]\d{0,2}([ ,]\d{3})+(\.\d+)?\)?")  # in thousands
 _TOKEN = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
 _BRACKETS = re.compile(r'"[^"]*"|(\[+[^\[\]"]*\]+)')
 _IN_BRACKETS = re.compile(r"(?:[\w.]+\()?\[+([^\[\]]*)\]+(?:(?:,[^\[\]]*)?\))?")  # also array([…])
+_ONES = str.maketrans("023456789", "1" * 9)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 
 
@@ -119,25 +121,49 @@ def entries_of(field: str) -> list[str]:
     return inside.split(next((mark for mark in ";|," if mark in inside), None))
 
 
-def kind_of_field(field: str, bare_vectors: bool = True) -> str:
+def kind_of_field(field: str, separator: str = ",") -> str:
     """One letter, so that a line's fields can be described by a short string.
 
     w: a whole number, d: any other number, v: a vector, e: empty, m: a missing or misspelt number,
     n: a name, t: other text.
     """
-    if number(field) is not None:
-        return "w" if _WHOLE.fullmatch(field) else "d"
-    bracketed = bool(_IN_BRACKETS.fullmatch(field))
-    if bracketed or bare_vectors:
-        entries = [entry.strip() for entry in entries_of(field)[:LOOKAHEAD]]
-        numbers = [entry for entry in entries if number(entry) is not None]
-        if bracketed and entries and entries[0] and 2 * len(numbers) >= len(entries):
-            return "v"
-        if numbers == entries and (len(numbers) > 4 or "".join(numbers).count(".") > 1):
-            return "v"
+    if number(field) is not None:  # between blanks, a comma is no decimal mark
+        return "w" if _WHOLE.fullmatch(field) else "m" if separator == " " and "," in field else "d"
+    entries = [entry.strip() for entry in entries_of(field)[:LOOKAHEAD]]
+    numbers = [entry for entry in entries if number(entry) is not None]
+    if _IN_BRACKETS.fullmatch(field) and any(entries) and 2 * len(numbers) >= len(entries):
+        return "v"
+    several = len(numbers) > 2 or "".join(numbers).count(".") > 1
+    if several and numbers == entries and (separator != " " or " " in field):
+        return "m" if _GROUPED.fullmatch(field) else "v"
     if _MISSING.fullmatch(field) or _DECORATED.fullmatch(field):
         return "m" if field else "e"
     return "n" if _NAME.match(field) else "t"
+
+
+class Row:
+    """A line's cells, and a letter for each as `kind_of_field` gives it."""
+
+    def __init__(self, line: Line, separator: str) -> None:
+        self.number, self.text = line
+        self.cells, self._separator = split(line.text, separator), separator
+
+    @cached_property
+    def kinds(self) -> str:
+        # Which digits a field has makes no difference to its kind, so few need a look.
+        patterns = split(self.text.translate(_ONES), self._separator)
+        kinds = {pattern: kind_of_field(pattern, self._separator) for pattern in set(patterns)}
+        return "".join(map(kinds.__getitem__, patterns))
+
+    @property
+    def labels(self) -> int:
+        """How many cells stand before its numbers, or before those of a damaged row."""
+        words = re.fullmatch("([^d]*[ntv])[wd]+", self.kinds) or re.match("([nt]?)", self.kinds)
+        return words.end(1) if words else 0
+
+    def whole_numbers(self, start: int = 0) -> list[int]:
+        """Empty unless all cells from `start` on are written as integers."""
+        return [] if self.kinds[start:].strip("w") else list(map(int, self.cells[start:]))
 
 
 class Numbers:
@@ -146,11 +172,11 @@ class Numbers:
     def __init__(self) -> None:
         self.mark = ""
 
-    def __call__(self, fields: list[str], first_column: int) -> NDArray[Any]:
+    def __call__(self, fields: list[str], first_column: int = 1) -> NDArray[Any]:
         joined = "".join(fields)
         if "," in joined and not self.mark:
             with_comma = [field.strip() for field in fields if "," in field]
-            if all(map(_THOUSANDS.fullmatch, with_comma)):
+            if all(map(_GROUPED.fullmatch, with_comma)):
                 raise ValueError(
                     f"the comma in {quote(with_comma[0])} may mark decimals or thousands; {_MEND}"
                 )

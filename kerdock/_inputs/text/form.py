@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .fields import SEPARATORS, entries_of, kind_of_field, split
+from .fields import SEPARATORS, Row, entries_of, kind_of_field
 from .lines import Line
 
 #: A number at the end of a label. Times, and versions as in NM_0001.2, do not count.
@@ -11,26 +11,6 @@ STUCK = re.compile(
     r"(?<!:\d\d:)((?:-|(?<![\w.]))\d*[.,]\d+|(?<=[a-z])\d\.\d{3,})([eE][+-]?\d+)?$"
     r"|(?<=[\s:=,;|])(?<!\d\d:)[+-]?\d+$"
 )
-_ZEROS = str.maketrans("123456789", "0" * 9)
-
-
-class Row:
-    """A line's cells, and a letter for each as `kind_of_field` gives it."""
-
-    def __init__(self, line: Line, separator: str) -> None:
-        self.number, self.text = line
-        self.cells = split(line.text, separator)
-        # Which digits a field has makes no difference to its kind, so few need a look.
-        patterns, kinds = split(line.text.translate(_ZEROS), separator), {}
-        for pattern in set(patterns):
-            kind = kind_of_field(pattern, separator != " " and len(patterns) > 1)
-            # Between blanks, a comma is no decimal mark.
-            kinds[pattern] = "m" if (kind, separator) == ("d", " ") and "," in pattern else kind
-        self.kinds = "".join(map(kinds.__getitem__, patterns))
-
-    def whole_numbers(self, start: int = 0) -> list[int]:
-        """Empty unless all cells from `start` on are written as integers."""
-        return [] if self.kinds[start:].strip("w") else list(map(int, self.cells[start:]))
 
 
 class Form(NamedTuple):
@@ -45,63 +25,54 @@ class Form(NamedTuple):
     def length(self) -> int:
         return self.labels + (1 if self.vector else self.width) + self.after
 
-    def parts(self, cells: list[str]) -> tuple[list[str], list[str]]:
+    def parts(self, row: Row) -> tuple[list[str], list[str]]:
         """A row's labels, and what should be its numbers."""
-        start = self.labels
+        cells, start, extra = row.cells, self.labels, len(row.cells) - self.length
         if self.vector:
-            if len(cells) != self.length:  # unquoted text can make more fields, or fewer
-                found = [at for at, cell in enumerate(cells) if kind_of_field(cell) == "v"]
-                start = found[0] if len(found) == 1 else start
+            if extra and row.kinds.count("v") == 1:  # text without quotes makes any number of cells
+                start = row.kinds.index("v")
             is_list = start < len(cells) and ("[" in cells[start]) == ("]" in cells[start])
             return cells[:start], entries_of(cells[start]) if is_list else []
-        if self.after:
-            return cells[:start], cells[start : max(start + self.width, len(cells) - self.after)]
-        if self.separator == " " and start and len(cells) > self.width:
-            # Between blanks a label may have more words or fewer, but no decimal is one of them.
-            last = len(cells) - self.width
-            if kind_of_field(cells[last - 1]) not in "wd":
-                start = last
-            elif start > 1 and kind_of_field(cells[start - 1]) == "d":
-                start -= 1
-        if self.stuck and start < len(cells) and (end := STUCK.search(cells[start])):
-            return [*cells[:start], cells[start][: end.start()]], [end[0], *cells[start + 1 :]]
-        return cells[:start], cells[start:]
+        if self.separator == " " and start and not self.after and (extra or start > 1):
+            # Between blanks a label may have more words or fewer, but no decimal ends it.
+            words = len(row.kinds.rstrip("wd"))
+            if words and (words == start + extra or row.kinds[start - 1 : start] == "d"):
+                start = words
+        numbers = cells[start : max(start + self.width, len(cells) - self.after)]
+        if self.stuck and numbers and (end := STUCK.search(numbers[0])):
+            numbers[0] = end[0]
+        return cells[:start], numbers
 
     def fits(self, row: Row) -> bool:
-        labels, numbers = self.parts(row.cells)
+        labels, numbers = self.parts(row)
         if self.vector or self.stuck:
             return len(numbers) == self.width and kind_of_field(numbers[0].strip()) in "wd"
-        kinds = row.kinds[len(labels) :][: len(numbers)]
-        return len(numbers) == self.width and not kinds.strip("wd")
+        return len(numbers) == self.width and not row.kinds[len(labels) :][: self.width].strip("wd")
 
 
 def form_of(line: Line, labels: int | None) -> Form:
-    """The reading that finds the most numbers in a line. Its width may be 0."""
-    rows = {each: Row(line, each) for each in SEPARATORS if each in line.text + " "}
-    if "\t" in rows and labels is None and re.fullmatch("n.*v.+|[^v]*vw+", rows["\t"].kinds):
-        rows = {"\t": rows["\t"]}  # blanks would join its vector with the numbers after it
-    readings = [_reading(row, separator, labels) for separator, row in rows.items()]
-    if any(form.vector for form, _ in readings):
+    """The form that finds the most numbers in a line. Its width may be 0."""
+    present = line.text + " " * ("\t" in line.text)  # a tab is a blank too
+    rows = {each: Row(line, each) for each in [s for s in SEPARATORS if s in present] or " "}
+    if "\t" in rows and labels is None and re.fullmatch("n.*v.+|[^v]*vw+|w+v", rows["\t"].kinds):
+        del rows[" "]  # blanks would join its vector with the numbers beside it
+    forms = [_form(row, separator, labels) for separator, row in rows.items()]
+    if any(form.vector for form, _ in forms):
         # Other separators cut a vector into pieces, of which most are numbers too.
-        readings = [(form, sound) for form, sound in readings if sound]
-    best, _ = max(readings, key=lambda pair: (pair[0].width, pair[1], not pair[0].vector))
+        forms = [(form, sound) for form, sound in forms if sound]
+    best, _ = max(forms, key=lambda pair: (pair[0].width, pair[1], not pair[0].vector))
     return Form(",", 0, 1) if best[1:4] == (0, 1, False) else best
 
 
-def _reading(row: Row, separator: str, labels: int | None) -> tuple[Form, bool]:
-    """The form of a line, and whether the line is a sound row of it."""
+def _form(row: Row, separator: str, labels: int | None) -> tuple[Form, bool]:
+    """The form of a row, and whether the row is sound. A damaged one is at least half numbers."""
     kinds, count = row.kinds, len(row.kinds)
     vectors = re.compile("v").finditer(kinds, min(labels or 0, count - 1))
     if lengths := {each.start(): len(entries_of(row.cells[each.start()])) for each in vectors}:
         at = max(lengths, key=lengths.__getitem__)
         if at or count == 1 or not re.fullmatch(r"\[\d+,?\]", row.cells[at]):  # which numbers a row
             return Form(separator, at, lengths[at], True, count - at - 1), True
-    words = max(len(kinds.rstrip("wd")), min(labels or 0, count))
-    if labels is None:
-        labelled = words and (kinds[words - 1] in "ntv" or len(row.cells[words - 1]) == 1)
-        sound = labelled and words < count and "d" not in kinds[:words]
-        labels = words if sound else int(kinds[:1] in ("n", "t"))
-    # If most are numbers it is a row, whose bad entry is reported later.
+    labels = row.labels if labels is None else labels
     numbers = kinds.count("w", labels) + kinds.count("d", labels)
     width = count - labels if 0 < count - labels <= 2 * numbers else 0
-    return Form(separator, labels, width), labels == words
+    return Form(separator, labels, width), numbers == width > 0

@@ -69,7 +69,7 @@ def _peek(text: Text) -> str:
             return text.buffer[text.at : text.at + 1]
 
 
-def _value(text: Text) -> Any:
+def _value(text: Text, request: Request) -> Any:
     while True:
         try:
             value, end = _decode(text.buffer, text.at)
@@ -81,6 +81,9 @@ def _value(text: Text) -> Any:
                 number = text.number + text.buffer.count("\n", text.at, error.pos)
                 open_list = text.buffer[text.at] == "[" and text.buffer.find("]", text.at) < 0
                 at_end = error.pos + _LONGEST_TOKEN > len(text.buffer) or "Unterm" in error.msg
+                if request.key is None:  # the list that the buffer ends in may be too long already
+                    start = max(text.at, *map(text.buffer.rfind, '[]"'))
+                    require_width(text.buffer.count(",", start), request.max_columns, number)
                 if (open_list or at_end) and text.more():
                     continue
                 raise LineError(number, f"damaged or truncated JSON: {error.msg}") from None
@@ -90,7 +93,7 @@ def _value(text: Text) -> Any:
         return value
 
 
-def _items(text: Text, skipped: list[str]) -> Iterator[tuple[int, Any]]:
+def _items(text: Text, request: Request, skipped: list[str]) -> Iterator[tuple[int, Any]]:
     """The line and the value of each record or row, whether or not they stand in a list."""
     inside = False
     while mark := _peek(text):
@@ -100,7 +103,7 @@ def _items(text: Text, skipped: list[str]) -> Iterator[tuple[int, Any]]:
         elif mark == "#":
             note(skipped, "comments", text.take(next(text.ahead())))
         elif mark in "[{":
-            yield text.number, _value(text)
+            yield text.number, _value(text, request)
         else:
             found = quote(text.buffer[text.at : text.at + 41].partition("\n")[0])
             raise LineError(text.number, f"{found} stands where a row or a record of JSON should")
@@ -132,7 +135,7 @@ def _is_vector(value: Any) -> bool:
 def _values(text: Text, request: Request, skipped: list[str]) -> Iterator[tuple[int, Any]]:
     """The line and the value of each row."""
     key, batch = request.key, None
-    for count, (number, item) in enumerate(_items(text, skipped)):
+    for count, (number, item) in enumerate(_items(text, request, skipped)):
         fields: dict[str, list[Any]] = {}
         for path, value in _fields(item):
             fields.setdefault(path, []).append(value)
