@@ -56,8 +56,8 @@ def may_be_header(
     first, below, n = rows[0].real, rows[1:].real, rows.shape[1]
     if not len(below) or rows[0].imag.any() or len(set(first.tolist())) < n:
         return False
-    if whole.all() and counts([*first, *below[0]]):  # as in np.arange(12).reshape(3, 4)
-        return False
+    if whole.all() and counts([*first, *below[0]]) and not _is_odd(labels):
+        return False  # as in np.arange(12).reshape(3, 4)
     integers, plenty = whole[0].all(), n > 1 and below.size >= LOOKAHEAD
     ordered, others = _is_ordered(first), list(map(_is_ordered, below))
     above, largest = first.min() > below.max(), abs(below).max()

@@ -290,6 +290,8 @@ def test_json_is_not_held_in_memory(tmp_path, write):
         ("t,x,y\na,,\nb,1,2\nc,3,5\n", "line 2: 'a,,' is not a whole row"),
         ('t,v\na,"(NA, 1.5, 2.5)"\nb,"(0.5, 1.5, 2.5)"\n', "line 2: column 1 is 'NA'"),
         ('a,"1,234,567"\nb,"2,345,678"\n', "no line of numbers"),
+        ("#a,1.5,2\nline\nbreak,2.5,3\n", "line 1: .* may be a row or a comment"),
+        ("id,0,1\na,2,3\nb,5,4\n", "line 1: .* may hold column labels"),
         ("12\n" + table(ROWS), "line 1: 1 numbers.*header_lines=1"),
         ('x\n1.5\n""\n2.5\n', "line 3"),
         (table([str(np.ones(2000))] * 2), "left out when it was printed"),

@@ -133,7 +133,7 @@ def kind_of_field(field: str, separator: str = ",") -> str:
     numbers = [entry for entry in entries if number(entry) is not None]
     if _IN_BRACKETS.fullmatch(field) and any(entries) and 2 * len(numbers) >= len(entries):
         return "v"
-    several = len(numbers) > 2 or "".join(numbers).count(".") > 1
+    several = len(numbers) > 2 or "".join(numbers).count(".") > 1 or field.endswith(",)")
     if several and numbers == entries and (separator != " " or " " in field):
         return "m" if _GROUPED.fullmatch(field) else "v"
     if _MISSING.fullmatch(field) or _DECORATED.fullmatch(field):

@@ -123,7 +123,9 @@ class Rows:
             self.skipped.append(listing("column", table.names[-form.after :] or [str(form.length)]))
         records = iter(lambda: next_record(text, [form.separator], request.max_columns), None)
         for line in chain(head, islice(records, LOOKAHEAD if self._width else 0)):
-            for row in self._row(line, table) if line.number > top else ():
+            # Above a line of names, whatever starts with "#" is a comment.
+            free = not table.names and request.header_lines is None and self._is_comment(line)
+            for row in self._row(line, table) if line.number > top or free else ():
                 if line.number > body[-1].number:
                     body.append(Row(line, form.separator))
                 yield row
