@@ -22,13 +22,19 @@ gcc=x86_64-w64-mingw32-gcc
 packages="Cython setuptools pip numpy tqdm colorama pytest pytest-xdist hypothesis scipy pandas
     tzdata h5py zarr pyarrow scikit-learn safetensors ml_dtypes dask[array,distributed]"
 
-unset PYTHONPATH CFLAGS CXX
+# Without bytecode, each of the many processes that the tests start would compile all it imports.
+unset PYTHONDONTWRITEBYTECODE PYTHONPATH CFLAGS CXX
 export PIP_DISABLE_PIP_VERSION_CHECK=1 OPENBLAS_NUM_THREADS=1
 export WINEPREFIX="$cache/wine" WINEARCH=win64 WINEDEBUG=-all WINEPATH='C:\python;C:\python\Scripts'
 # NumPy needs Microsoft's own C library, which comes with this Python. The rest stops dialogs.
 export WINEDLLOVERRIDES='ucrtbase=n,b;mscoree,mshtml,winemenubuilder.exe,winedbg.exe='
 export CC='C:/python/python.exe -S C:/host_gcc.py' HOST_GCC="$(command -v ccache || :) $gcc"
 export CXX="$CC"
+# Dask watches itself many times a second, which under Wine leaves it no time for its tasks.
+# One reading of the network's counters alone takes longer than the wait for the next.
+export DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL=1h \
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL=1s DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False \
+    DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL=1s
 
 fail() {
     echo "$*" >&2
@@ -72,6 +78,17 @@ install_random_numbers() {
     [ -e "$library" ] || $gcc -shared -o "$library" -xc - <<'END'
 unsigned char SystemFunction036(void *bytes, unsigned long count); /* RtlGenRandom */
 int ProcessPrng(void *bytes, unsigned long long count) { return SystemFunction036(bytes, count); }
+END
+}
+
+# Before Python 3.13, Dask waits at its start for five equal readings of time.time(). That clock
+# ticks 64 times a second on Windows, but is so fine under Wine that the wait would never end.
+install_coarse_clock() {
+    cat >"$drive/python/Lib/site-packages/sitecustomize.py" <<'END'
+import functools, sys, time
+
+if sys.version_info < (3, 13):
+    time.time = functools.partial(lambda fine: int(fine() * 64) / 64, time.time)
 END
 }
 
@@ -125,6 +142,7 @@ exchange_stores() {
 install_programs
 install_python
 install_random_numbers
+install_coarse_clock
 cp tools/host_gcc.py tools/exchange_stores.py "$drive"
 make_wheel
 wheel=$(basename "$drive"/wheel/*.whl)
