@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from scipy.linalg import hadamard
+from systems import WINDOWS
 
 # The package's choice of an irreducible polynomial for GF(2^degree). Any other would give the
 # same set of bases in other coordinates.
@@ -126,7 +127,11 @@ def assert_answer(hits, A, x, *, eps=None, k=None, by="magnitude", bias=None, wh
         assert len(indices) == min(k, allowed), "the count is wrong"
     missed = np.flatnonzero(left_out & (keys - room >= bar if k is None else keys - room > bar))
     assert not missed.size, f"missed rows {missed}, with values {y[missed]}"
-    assert (order == np.arange(len(order))).all(), "the order is wrong"
+    if WINDOWS and k is not None and values.dtype == np.complex128:
+        # There, the hypot of kerdock's C library and that of NumPy's may differ in the last bit.
+        assert (np.diff(given) <= np.spacing(given[1:])).all(), "the order is wrong"
+    else:
+        assert (order == np.arange(len(order))).all(), "the order is wrong"
 
 
 def assert_sketched(hits, m, share=0.25):
