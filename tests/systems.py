@@ -6,7 +6,9 @@ import pickle
 import signal
 import sys
 import tempfile
+from pathlib import Path
 
+import psutil
 import pytest
 
 WINDOWS = sys.platform == "win32"
@@ -27,10 +29,16 @@ LINKS = _can_link()
 needs_links = pytest.mark.skipif(not LINKS, reason="this system or user has no symbolic links")
 needs_fork = pytest.mark.skipif(WINDOWS, reason="Windows has no fork")
 needs_fifo = pytest.mark.skipif(WINDOWS, reason="Windows has no pipes in its folders")
-mocks_posix = pytest.mark.skipif(WINDOWS, reason="mocks calls that only POSIX systems have")
 changes_mapped_files = pytest.mark.skipif(
     WINDOWS, reason="Windows lets nobody cut, replace or delete a mapped file"
 )
+lists_maps = pytest.mark.skipif(sys.platform == "darwin", reason="cannot list the mappings")
+
+
+def mapped_files(folder, pid=None):
+    """The names of the files in this folder, or below it, that a process has mapped."""
+    paths = (Path(entry.path) for entry in psutil.Process(pid).memory_maps())
+    return [path.name for path in paths if folder.resolve() in path.parents]
 
 
 def _call_pickled(data):

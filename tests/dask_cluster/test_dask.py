@@ -12,9 +12,10 @@ from itertools import repeat
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse
-from systems import KILL
+from systems import KILL, WINDOWS, lists_maps
 
 import kerdock
 from kerdock._machine import native, system
@@ -503,32 +504,33 @@ def test_bad_queries_are_named_as_a_sketch_names_them(client, store):
 
 
 def mapped(client, store):
-    """For each worker, the maps of the store's tables in its child, and the tags of those."""
+    """For each worker, the tag of each of the store's tables in its child, by its address."""
+    children = client.run(lambda dask_worker: dask_worker.extensions["kerdock"].idle[0].process.pid)
+    return [
+        {
+            entry.addr: entry.path.split("-")[-2]
+            for entry in psutil.Process(pid).memory_maps(grouped=False)
+            if Path(entry.path).match(f"{store}/*-table.npy")
+        }
+        for _, pid in sorted(children.items())
+    ]
 
-    def look(dask_worker):
-        lines = []
-        for reader in dask_worker.extensions["kerdock"].idle:
-            maps = Path(f"/proc/{reader.process.pid}/maps").read_text().splitlines()
-            lines += [line for line in maps if f"{store}/" in line and "-table.npy" in line]
-        return lines, {line.split("-")[-2] for line in lines}
 
-    return client.run(look)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@lists_maps
 def test_workers_keep_their_shards_until_the_store_changes(client, store):
     grow(store)
     on_dask.apply(store, X, EPS)
     before = mapped(client, store)
-    first, second = (shards for _, shards in before.values())
+    first, second = (set(tables.values()) for tables in before)
     assert first and second and sorted([*first, *second]) == sorted(tags(store))
     on_dask.topk(store, X, 3)
     assert mapped(client, store) == before
 
     grown = kerdock.append(store, 2 * X[:1])
     same(on_dask.apply(store, X, EPS), grown.apply(X, EPS))
-    shutil.rmtree(store)
-    replaced = grow(store, -A)  # in files of the same names
+    if not WINDOWS:  # where mapped files stay, so that the new ones cannot take their names
+        shutil.rmtree(store)
+    replaced = grow(store, -A)
     same(on_dask.apply(store, X, EPS), replaced.apply(X, EPS))
 
 

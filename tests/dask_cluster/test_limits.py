@@ -1,14 +1,11 @@
 """Clusters on loopback that are short of memory or of workers."""
 
 import importlib
-import os
-import signal
-import sys
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
+from systems import lists_maps, mapped_files
 
 import kerdock
 from kerdock._offline import default_memory
@@ -118,19 +115,18 @@ def test_working_memory_leaves_room_within_the_limit(client):
         assert client.submit(waiting.task_memory, pure=False).result() == wanted
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@lists_maps
 def test_a_store_is_mapped_by_a_child_that_is_replaced_and_ends_with_its_worker(client, store, ask):
     def child():
         assert ask()() == [3]
         (worker,) = client.cluster.workers.values()
         (reader,) = worker.extensions["kerdock"].idle
-        assert str(store) in Path(f"/proc/{reader.process.pid}/maps").read_text()
-        assert str(store) not in Path("/proc/self/maps").read_text()
+        assert mapped_files(store, reader.process.pid) and not mapped_files(store)
         return reader.process
 
     scale(client, 1)
     first = child()
-    os.kill(first.pid, signal.SIGKILL)
+    first.kill()
     first.wait()
     second = child()
     scale(client, 0)

@@ -1,16 +1,16 @@
 """What a query takes of its process: memory, stack, and time before it heeds Ctrl-C."""
 
 import os
-import re
 import signal
+import sys
 import threading
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import oracle
+import psutil
 import pytest
 from oracle import assert_same
 from systems import WINDOWS, exit_code
@@ -20,15 +20,16 @@ from kerdock._machine import loops
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 
-STATUS = Path("/proc/self/status")
 SANITIZED = "libasan" in os.environ.get("LD_PRELOAD", "")
 measures_memory = pytest.mark.skipif(
-    SANITIZED or WINDOWS or not STATUS.exists(), reason="needs Linux, and its usual allocator"
+    SANITIZED or sys.platform == "darwin", reason="needs the allocator of Linux or Windows"
 )
 
 
 def touched():
-    return 1024 * int(re.search(r"RssAnon:\s*(\d+)", STATUS.read_text())[1])
+    """Only Linux says how much of the resident memory belongs to files."""
+    memory = psutil.Process().memory_info()
+    return memory.rss - getattr(memory, "shared", 0)
 
 
 @pytest.fixture(scope="module")
@@ -95,9 +96,9 @@ def test_a_pass_uses_no_more_threads_than_it_has_buffers_for():
     def in_a_child():
         A = np.resize(np.arange(-8, 9, dtype=np.int8), (290 * 8192, 16))
         sketch = kerdock.build(A, dtype="float32", bases=1, rotate=False, workers=1)
-        sampler, before = kerdock.MedianOfMeans(1, 1000, 1, seed=0), os.listdir("/proc/self/task")
+        sampler, before = kerdock.MedianOfMeans(1, 1000, 1, seed=0), psutil.Process().num_threads()
         hits = sketch.topk(A[0], 1, estimator=sampler, workers=1000)
-        assert 200 < len(os.listdir("/proc/self/task")) - len(before) < 256
+        assert 200 < psutil.Process().num_threads() - before < 256
         assert_same(hits, sketch.topk(A[0], 1, estimator=sampler, workers=1))
 
     assert exit_code(in_a_child) == 0

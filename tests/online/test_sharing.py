@@ -1,16 +1,15 @@
 """One sketch used by many threads and processes, and closed under them."""
 
 import multiprocessing
-import os
 import pickle
-import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
 from store_helpers import EPS, as_lists, assert_answers, unit_rows
-from systems import PROCESSES, exit_code, needs_fork
+from systems import PROCESSES, exit_code, lists_maps, mapped_files, needs_fork
 
 import kerdock
 
@@ -143,12 +142,11 @@ def test_a_closed_sketch_refuses_and_its_table_lives_on(sketch):
     np.testing.assert_array_equal(table, copy)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="cannot list the mappings")
+@lists_maps
 def test_closing_lets_go_of_every_file(tmp_path):
     def held():
-        links = [os.path.realpath(entry) for entry in os.scandir("/proc/self/fd")]
-        with open("/proc/self/maps") as maps:
-            return [name for name in [*links, *maps] if str(tmp_path.resolve()) in name]
+        opened = [file for file in psutil.Process().open_files() if tmp_path.name in file.path]
+        return opened + mapped_files(tmp_path)
 
     np.save(tmp_path / "A.npy", A)
     with kerdock.build(tmp_path / "A.npy", tmp_path / "store", copy=False) as sketch:

@@ -5,18 +5,17 @@ Linux is made to refuse here too. Wine refuses less than Windows does, so that i
 
 import errno
 import os
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from store_helpers import PausingMatrix, assert_answers, listed_files, unit_rows
-from systems import WINDOWS
+from systems import WINDOWS, lists_maps
 
 import kerdock
 from kerdock._machine import system
 
-pytestmark = pytest.mark.skipif(sys.platform == "darwin", reason="cannot list the mappings")
+pytestmark = lists_maps
 
 A, B = unit_rows(200, 64, seed=1), unit_rows(300, 64, seed=2)
 CHANGES = {

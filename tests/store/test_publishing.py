@@ -50,7 +50,7 @@ def test_a_file_that_is_lost_before_the_end_of_a_build(store, monkeypatch):
     assert files_of(store) == before and os.listdir(store.parent) == [store.name]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the number of maps")
 def test_appends_stop_at_the_shards_that_a_process_can_map(store, monkeypatch):
     def maps():
         with kerdock.open(store):

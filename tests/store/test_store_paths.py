@@ -8,7 +8,7 @@ import weakref
 import numpy as np
 import pytest
 from store_helpers import EPS, PausingMatrix, assert_answers, files_of, listed_files, unit_rows
-from systems import WINDOWS, changes_mapped_files, mocks_posix, needs_links
+from systems import WINDOWS, changes_mapped_files, needs_links
 
 import kerdock
 from kerdock._offline import strips
@@ -123,18 +123,17 @@ def test_a_store_opens_elsewhere(transfer, store, tmp_path):
     assert_answers(sketch, A)
 
 
-@mocks_posix
 def test_reading_needs_no_right_to_write(store, monkeypatch):
     for path in [*store.iterdir(), store]:
         path.chmod(0o555)
     before, real_open, flags = store.stat().st_mtime_ns, os.open, []
-    # Permissions do not stop root, so watch what is asked for as well.
+    # On POSIX, permissions do not stop root, so watch what is asked for as well.
     monkeypatch.setattr(os, "open", lambda path, how: flags.append(how) or real_open(path, how))
     sketch = kerdock.open(store)
     sketch.verify()
     assert_answers(sketch, A)
     monkeypatch.undo()
-    assert {how & os.O_ACCMODE for how in flags} == {os.O_RDONLY}
+    assert WINDOWS or {how & os.O_ACCMODE for how in flags} == {os.O_RDONLY}
     assert store.stat().st_mtime_ns == before
     store.chmod(0o755)
 
