@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from oracle import assert_answer, assert_sketched
+from systems import WINDOWS
 
 import kerdock
 
@@ -19,6 +20,8 @@ STORES = Path(__file__).parents[1] / "stores"
 A = np.load(RELEASE / "A.npy")
 BIAS = np.linspace(0, 0.01, len(A))
 NAMES = sorted(path.stem for path in RELEASE.glob("*.pickle"))
+if WINDOWS:
+    NAMES.remove("sketch_by_path")
 
 
 def run(folder, *arguments, imports=True):
@@ -63,6 +66,7 @@ def test_its_sketch_by_value():
     assert_sketched(sampled, len(A))
 
 
+@pytest.mark.skipif(WINDOWS, reason="it holds a PosixPath, which Python cannot make on Windows")
 def test_its_sketch_by_path(monkeypatch):
     monkeypatch.chdir(STORES)
     sketch = load("sketch_by_path")
