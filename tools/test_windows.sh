@@ -26,8 +26,9 @@ packages="Cython setuptools pip numpy tqdm colorama pytest pytest-xdist hypothes
 unset PYTHONDONTWRITEBYTECODE PYTHONPATH CFLAGS CXX
 export PIP_DISABLE_PIP_VERSION_CHECK=1 OPENBLAS_NUM_THREADS=1
 export WINEPREFIX="$cache/wine" WINEARCH=win64 WINEDEBUG=-all WINEPATH='C:\python;C:\python\Scripts'
-# NumPy needs Microsoft's own C library, which comes with this Python. The rest stops dialogs.
-export WINEDLLOVERRIDES='ucrtbase=n,b;mscoree,mshtml,winemenubuilder.exe,winedbg.exe='
+# NumPy needs Microsoft's own C library, which comes with this Python. Wine's mount manager would
+# double the time of each stat, to give it a volume's serial number. The rest stops dialogs.
+export WINEDLLOVERRIDES='ucrtbase=n,b;mountmgr.sys,mscoree,mshtml,winemenubuilder.exe,winedbg.exe='
 export CC='C:/python/python.exe -S C:/host_gcc.py' HOST_GCC="$(command -v ccache || :) $gcc"
 export CXX="$CC"
 # Dask watches itself many times a second, which under Wine leaves it no time for its tasks.
