@@ -77,7 +77,8 @@ class Products:
         inner = ordered[:, len(places) // 16 : -len(places) // 16 : len(places) // 4096 + 1]
         mean = inner.mean(axis=1, keepdims=True)
         floor = 1e-3 * norms(self._typical).mean() * norms(self._queries) / n**0.5
-        self._spreads: Matrix = np.maximum(abs(inner - mean).mean(axis=1), floor) + 1e-30
+        gaps = inner - mean
+        self._spreads: Matrix = np.maximum(np.abs(gaps, out=gaps).mean(axis=1), floor) + 1e-30
         self._above = _tail(ordered[:, ::-1], mean, self._spreads[:, None])
         self._below = _tail(ordered, mean, -self._spreads[:, None])
 
