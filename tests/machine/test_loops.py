@@ -66,7 +66,7 @@ def test_every_loop_by_itself(tmp_path):
     assert result.stdout.count("agree with plain") == len(loops.available()) - 1
 
 
-def test_the_comparison_fails_if_it_leaves_a_loop_out(tmp_path):
+def test_every_loop_by_itself_fails_if_it_leaves_one_out(tmp_path):
     source = (TOOLS / "compare_loops.c").read_text("utf-8")
     source = source.replace("ENTRY(fold, 1)", "ENTRY(count, 1)")  # not listed
     source = source.replace("loops->add_words(", "(void)(")  # listed, but never called
