@@ -6,6 +6,7 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_array_equal
+from systems import WINDOWS
 
 import kerdock
 from kerdock._numbers import BFLOAT16
@@ -61,7 +62,8 @@ def test_bad_indices(indices, error, complaint):
 def test_rows_in_a_file_that_has_changed_are_refused(tmp_path):
     np.save(tmp_path / "A.npy", A)
     sketch = kerdock.build(tmp_path / "A.npy", tmp_path / "store", copy=False)
-    np.save(tmp_path / "A.npy", A[:1])
+    with open(tmp_path / "A.npy", "ab" if WINDOWS else "wb") as file:  # Windows cuts no mapped file
+        np.save(file, A[:1])
     with pytest.raises(kerdock.StoreError, match="changed"):
         sketch.rows(59)
 
