@@ -113,7 +113,8 @@ class Store:
             bias = shard.get("bias", 0) + 1j * shard.get("imaginary_bias", 0)
             y[shard["indices"]] = rows @ x + bias
         y[self.removed] = np.nan
-        return np.sqrt(x @ x - 2 * y) if self.design.get("metric") == "euclidean" else y
+        with np.errstate(invalid="ignore"):  # Windows reports the root of a removed row's NaN
+            return np.sqrt(x @ x - 2 * y) if self.design.get("metric") == "euclidean" else y
 
     def rotated_rows(self, shard):
         """The numbers whose signs the bit table holds, in its shape."""

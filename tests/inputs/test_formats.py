@@ -377,8 +377,9 @@ def test_fuzzed_files_are_read_or_refused_by_name(form):
     if form.startswith("sparse"):  # the archive's checksums would stop nearly all damage early
         with zipfile.ZipFile(path) as archive:
             members = {name: archive.read(name) for name in archive.namelist()}
-    for _ in range(rounds):
-        path.unlink()  # an earlier mapping may still be alive
+    for number in range(rounds):
+        path = Path(str(number), path.name)  # an earlier file may still be mapped
+        path.parent.mkdir()
         if members:
             victim = rng.choice(list(members))
             with zipfile.ZipFile(path, "w") as archive:

@@ -460,4 +460,5 @@ def test_pairs_of_compactions_in_the_middle_of_opening(times, store, monkeypatch
 
     monkeypatch.setattr(system, "open_to_read", overtaken)
     assert_answers(kerdock.open(store), OLD)
-    assert not moments and read_manifest(store) == manifest
+    assert not moments
+    assert WINDOWS or read_manifest(store) == manifest  # there, a mapped file keeps its tag in use
