@@ -298,7 +298,8 @@ def fuzz(original, store, forge):
     queried = 0
     tracemalloc.start()
     for seed in range(ROUNDS):
-        shutil.copytree(original, store, copy_function=os.link)
+        # On Windows, a link to a file that the parent has open might not be deleted at once.
+        shutil.copytree(original, store, copy_function=shutil.copy if WINDOWS else os.link)
         print(seed, end=" ", flush=True)  # shown if the process dies
         forge(store, np.random.default_rng(seed))
         queried += exercise(store)
