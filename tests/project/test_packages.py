@@ -189,7 +189,7 @@ def test_a_git_url_installs_and_the_example_compiles_against_it(installed, tmp_p
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="the oldest NumPy needs Python 3.11")
 def test_the_wheel_installs_and_the_oldest_dependencies_do(wheel, tmp_path):
     oldest = [requirement.replace(">=", "==") for requirement in PROJECT["dependencies"]]
-    python = install(tmp_path, wheel, *oldest, "pytest", "hypothesis", "scipy")
+    python = install(tmp_path, wheel, *oldest, "pytest", "hypothesis", "scipy", "psutil")
     check_main_job(python, tmp_path)
     tests = shutil.copytree(ROOT / "tests", tmp_path / "tests")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
