@@ -86,6 +86,9 @@ def large_real(setup: Setup) -> Iterator[Figure]:
         A = np.load(matrix, mmap_mode="r")
         pair = [replace(base, A=A[:m]) for m in (under, over)]
         sketches = [each.build(folder / f"store-{len(each.A)}", copy=False) for each in pair]
+        for each in pair:  # the second build may have pushed the first store out of the cache
+            disk.read_seconds(folder / f"store-{len(each.A)}")
+        pair[1].A[:: mmap.PAGESIZE // (4 * n), 0].sum()  # touches every page of the rows
         below, above = (Contender(base.asker(each, workers=1)) for each in sketches)
         race([below, above], base.count, WARM_UP, budget=2, pause=0)
         name = f"{over}×{n} real rows, just over 8 GiB"

@@ -13,6 +13,7 @@ from . import corpora
 from .results import Figure, Setup, ratio, tally
 from .timing import PAUSE, timed
 
+MOST_TREE_FEATURES = 15
 # Points, features and queries of Gaussian data, in which a sketch finds no structure.
 UNSUITED = [
     (200, 8, 200),
@@ -48,7 +49,8 @@ def neighbours(setup: Setup) -> Iterator[Figure]:
         ours, brute, same = _compare("KNeighborsTransformer", options, data[:m], data[m:], 7)
         assert same == count
         case, allowed = f"Gaussian, {count} among {m}×{n}", max(2, 1 + 0.01 / brute)
-        yield ratio(case, "time over brute force's", ours, brute, "≤", allowed, "scikit-learn")
+        relation = "≤" if n > MOST_TREE_FEATURES else ""  # else scikit-learn's own tree answers
+        yield ratio(case, "time over brute force's", ours, brute, relation, allowed, "scikit-learn")
 
 
 def _compare(
