@@ -44,7 +44,8 @@ END
 }
 
 pip_install() {
-    python -m pip install --quiet --disable-pip-version-check --no-compile "$@"
+    # Unlike --no-compile, the variable also reaches the pip that installs the tools of a build.
+    PIP_COMPILE=0 python -m pip install --quiet --disable-pip-version-check "$@"
 }
 
 # One pip would leave the compiler idle while it fetches and unpacks the dependencies, so two work

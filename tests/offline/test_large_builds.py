@@ -282,6 +282,7 @@ needs_fadvise = pytest.mark.skipif(
 def cold(store):
     for path in store.iterdir():
         with path.open("rb") as file:
+            os.fsync(file.fileno())  # the tests' builds do not, and unwritten pages stay in memory
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     return kerdock.open(store)
 

@@ -29,6 +29,7 @@ PUBLISHED = {
 }
 BUILT_FROM = ["setup.py", "pyproject.toml", "kerdock", ":!kerdock/example"]
 WITH_OLDEST = ["online/test_queries.py", "store/test_store_paths.py", "store/test_format.py"]
+SCIPY_FOR_OLDEST = "scipy<1.16"  # or pip fetches every later one, to find that it needs more
 
 MAIN_JOB = """
 import importlib.util, pathlib, sys
@@ -85,6 +86,12 @@ def install(folder, *requirements):
     pip = sys.executable, "-m", "pip", "--python", python
     run(*pip, "install", *requirements, cwd=folder)
     return python
+
+
+def lend_tools(folder):
+    """Let its environment find pytest, Cython and the like here. Its own packages come first."""
+    (packages,) = folder.glob("env/lib/*/site-packages")
+    (packages / "lent.pth").write_text(str(Path(pytest.__file__).parents[1]))
 
 
 def check_main_job(python, folder):
@@ -177,8 +184,8 @@ def test_the_sdist_gives_pip_what_a_clone_does(repository, sdist, wheel):
 
 @pytest.mark.packages
 def test_a_git_url_installs_and_the_example_compiles_against_it(installed, tmp_path):
-    check_main_job(installed / "env/bin/python", tmp_path)
-    python = install(installed, "Cython", "setuptools")
+    check_main_job(python := installed / "env/bin/python", tmp_path)
+    lend_tools(installed)
     shipped = next(installed.glob("env/lib/*/site-packages/kerdock/example"))
     example = shutil.copytree(shipped, tmp_path / "example")
     run(python, "setup.py", "build_ext", "--inplace", cwd=example)
@@ -187,10 +194,12 @@ def test_a_git_url_installs_and_the_example_compiles_against_it(installed, tmp_p
 
 @pytest.mark.packages
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="the oldest NumPy needs Python 3.11")
-def test_the_wheel_installs_and_the_oldest_dependencies_do(wheel, tmp_path):
+def test_the_wheel_installs_and_the_oldest_dependencies_do(wheel, tmp_path, monkeypatch):
     oldest = [requirement.replace(">=", "==") for requirement in PROJECT["dependencies"]]
-    python = install(tmp_path, wheel, *oldest, "pytest", "hypothesis", "scipy", "psutil")
+    python = install(tmp_path, wheel, *oldest, SCIPY_FOR_OLDEST)
     check_main_job(python, tmp_path)
+    lend_tools(tmp_path)
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")  # some need a later NumPy
     tests = shutil.copytree(ROOT / "tests", tmp_path / "tests")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     run(python, "-m", "pytest", "-qx", *(tests / name for name in WITH_OLDEST), cwd=tmp_path)
