@@ -95,9 +95,13 @@ def _in_the_commands_words(message: str) -> str:
         ("estimator=kerdock.MedianOfMeans(sparsity, batch_size, batches)", "--median-of-means"),
         ("bases=None, dtype=None", "--bases and --dtype"),
         (", dtype=None", " and the default --dtype"),
+        ("indices has the index", "there is no row"),
     ]:
         message = message.replace(argument, option)
-    return re.sub(r'(?<= )(bases|by|compact|dtype|metric|rotate)="?(\w+)"?', r"--\1 \2", message)
+    name, _, rest = message.partition(" must ")
+    if name in ("bases", "eps", "k", "miss_rate", "rank", "seed", "workers"):
+        message = f"--{'top-k' if name == 'k' else name.replace('_', '-')} must {rest}"
+    return re.sub(r'(?<!\S)(bases|by|compact|dtype|metric|rotate)="?(\w+)"?', r"--\1 \2", message)
 
 
 def _build(args: argparse.Namespace) -> None:
@@ -294,12 +298,11 @@ def _info(args: argparse.Namespace) -> None:
         elif name == "rows_file" and value:
             value = f"{value} ({_size(facts['rows_bytes'])} of rows, outside the store)"
         elif name == "least_miss_rate" and value is not None:
-            measured = f"measured, down to a miss rate of {value:g}"
-            name, value = "bound", measured if value else "proved, at any miss rate"
+            name, value = "miss rate", f"measured, down to {value:g}" if value else "proved"
         elif name == "reasons_to_compact":
             name, value = (
                 "advice",
-                f"kerdock compact would pay: {'; '.join(value)}" if value else None,
+                f"kerdock compact would speed it up: {'; '.join(value)}" if value else None,
             )
         elif isinstance(value, bool):
             value = "yes" if value else "no"

@@ -11,6 +11,9 @@ from .._numbers import checks
 from .._store import METRICS
 from .streams import File
 
+_ASKED = "STORE X {--eps E | --top-k K}"
+_THRESHOLD = "the threshold: the least product or cosine that counts, or the greatest distance"
+
 
 def file_of(args: argparse.Namespace, option: str = "") -> File:
     """The subcommand's own input, or the file of one of its options, such as "bias"."""
@@ -49,19 +52,21 @@ def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
     args = (whole := parser()).parse_args(argv)
     if "top_k" in args and args.top_k is None and args.eps is None:
         whole.prog += f" {args.command}"
-        whole.error("one of the arguments --eps --top-k is required, or both")
+        whole.error("one of --eps and --top-k is required, or both")
     return args
 
 
 def parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="kerdock", description="The large entries of Ax, without all of Ax.")
+    text = "Preprocess a matrix A once, and then find the large entries of Ax for any vector x."
+    parser = _Parser(prog="kerdock", description=text)
     parser.add_argument("--version", action="version", version=f"kerdock {kerdock.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text)
+    def command(synopsis: str, text: str) -> argparse.ArgumentParser:
+        usage = f"kerdock {synopsis} [options]"  # argparse's own lists every option
+        return commands.add_parser(synopsis.split()[0], help=text, description=text, usage=usage)
 
-    build = command("build", "preprocess a matrix into a store")
+    build = command("build A STORE", "preprocess a matrix into a store")
     _add_input(build, "A", "the matrix")
     build.add_argument("store", metavar="STORE", help="the folder to create")
     _add_bias(build)
@@ -69,39 +74,45 @@ def parser() -> argparse.ArgumentParser:
     add = build.add_argument
     text = "what queries give: entries of Ax (the default), cosines or distances"
     add("--metric", choices=METRICS, default="dot", help=text)
-    add("--bases", type=_basis_count, metavar="N|all", help="how many Kerdock bases to keep")
-    add("--dtype", choices=["int4", "int8", "float32", "float64"], help="the table's type")
-    add("--rank", type=int, metavar="R", help="how many dominant directions to store apart")
+    add("--bases", type=_basis_count, metavar="N|all", help="the table's size, in Kerdock bases")
+    text = "the table's number type (default int4, or float32 with --bases all)"
+    add("--dtype", choices=["int4", "int8", "float32", "float64"], help=text)
+    text = "how many of A's dominant directions are stored apart (default: what is fastest)"
+    add("--rank", type=int, metavar="R", help=text)
     add(
         "--rotate",
         choices=["uniform", "fast"],
         default=True,
-        help="uniform makes the miss rate a proved one (default: wherever that is cheap)",
+        help="the random rotation: the miss rate is proved with uniform, and measured with fast "
+        "(default: uniform wherever it is cheap)",
     )
-    add("--no-rotate", dest="rotate", action="store_false", help="no rotation, as in the paper")
+    text = "no rotation, as in the paper; queries then need --median-of-means"
+    add("--no-rotate", dest="rotate", action="store_false", help=text)
     add("--no-copy", action="store_true", help="read the rows from A's file, and keep no copy")
-    add("--seed", type=int, default=0, help="the random seed (default 0)")
-    add("--workers", type=int, metavar="N", help="threads")
-    add("--memory", type=_byte_count, metavar="SIZE", help="working memory (default 512M)")
+    add("--seed", type=int, default=0, metavar="N", help="the random seed (default 0)")
+    _add_workers(build)
+    text = "working memory, such as 2G (default 512M, or a quarter of the machine's if less)"
+    add("--memory", type=_byte_count, metavar="SIZE", help=text)
     add("--overwrite", action="store_true", help="replace STORE if it is a kerdock store")
 
-    append = command("append", "add rows to a store")
-    append.add_argument("store", metavar="STORE")
+    append = command("append STORE ROWS", "add rows to a store")
+    _add_store(append)
     _add_input(append, "ROWS", "the new rows")
     _add_bias(append)
-    text = "join small shards, and compact the store when that pays"
+    text = "join small shards, and compact the store when that makes it faster"
     append.add_argument("--compact", nargs="?", const="auto", choices=["auto"], help=text)
 
-    remove = command("remove", "leave rows out of every later answer")
-    remove.add_argument("store", metavar="STORE")
-    remove.add_argument("rows", nargs="+", metavar="INDEX|FILE", help="rows, counted from 0")
+    remove = command("remove STORE INDEX|FILE ...", "leave rows out of every later answer")
+    _add_store(remove)
+    text = "a row's index, counted from 0, or a file of indices"
+    remove.add_argument("rows", nargs="+", metavar="INDEX|FILE", help=text)
     _add_reading(remove, "", "FILE")
 
-    compact = command("compact", "rewrite a store as a fresh build would, without removed rows")
-    compact.add_argument("store", metavar="STORE")
+    compact = command("compact STORE", "rewrite a store as if built anew, without removed rows")
+    _add_store(compact)
     _add_queries(compact)
 
-    apply = command("apply", "write the large entries of Ax as CSV, for each query x")
+    apply = command(f"apply {_ASKED}", "write the large entries of Ax as CSV, for each query x")
     _add_question(apply)
     _add_where(apply)
     _add_output(apply)
@@ -110,25 +121,34 @@ def parser() -> argparse.ArgumentParser:
         "--complex", action="store_true", help="always write real and imaginary parts"
     )
 
-    _add_pairs(command("pairs", "write every pair of rows that reaches a threshold, as CSV"))
-    _add_pairs(command("duplicates", "write which row is kept in place of each row, as CSV"))
+    _add_pairs(command("pairs STORE --eps E", "write every pair of similar rows as CSV"))
+    text = "choose which of similar rows to keep, and write the choice as CSV"
+    _add_pairs(command("duplicates STORE --eps E", text))
 
-    _add_question(command("bench", "time a store against NumPy on your queries"))
+    _add_question(command(f"bench {_ASKED}", "time a store against NumPy on your queries"))
 
-    explain = command("explain", "say what each query does, and why")
+    explain = command(f"explain {_ASKED}", "say what each query does, and why")
     _add_question(explain)
     _add_where(explain)
 
-    info = command("info", "describe a store")
-    info.add_argument("store", metavar="STORE")
+    info = command("info STORE", "describe a store, and give its size")
+    _add_store(info)
     info.add_argument("--json", action="store_true", help="as one JSON object")
 
-    verify = command("verify", "check every checksum of a store")
-    verify.add_argument("store", metavar="STORE")
+    _add_store(command("verify STORE", "check every checksum of a store"))
 
     show = command("demo", "build, query and check a random matrix")
     show.add_argument("--size", type=int, default=4096, metavar="N", help="m = n (default 4096)")
     return parser
+
+
+def _add_store(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a folder that kerdock build has written")
+
+
+def _add_workers(parser: argparse.ArgumentParser) -> None:
+    text = "the number of threads (default: one for each core)"
+    parser.add_argument("--workers", type=int, metavar="N", help=text)
 
 
 def _add_input(parser: argparse.ArgumentParser, name: str, text: str) -> None:
@@ -175,18 +195,19 @@ def _add_where(parser: argparse.ArgumentParser, per_query: bool = True) -> None:
 
 
 def _add_question(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE")
-    _add_input(parser, "X", "one query per row, or - for standard input")
+    _add_store(parser)
+    _add_input(parser, "X", "a file with a query in each row, or - for standard input")
     add = parser.add_argument
-    add("--eps", metavar="E|FILE", help="the threshold, or a file of one per row of A")
-    add("--top-k", type=int, metavar="K", help="the K largest entries (see --by) or closest rows")
+    add("--eps", metavar="E|FILE", help=f"{_THRESHOLD}; or a file with one for each row of A")
+    text = "the K largest entries (see --by) or closest rows; with --eps, only those that reach it"
+    add("--top-k", type=int, metavar="K", help=text)
     _add_reading(parser, "eps")
     _add_search(parser)
 
 
 def _add_pairs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", metavar="STORE")
-    parser.add_argument("--eps", type=float, required=True, metavar="E", help="the threshold")
+    _add_store(parser)
+    parser.add_argument("--eps", type=float, required=True, metavar="E", help=_THRESHOLD)
     _add_search(parser)
     _add_where(parser, per_query=False)
     _add_output(parser)
@@ -196,9 +217,10 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     text = "compare absolute values (the default) or signed ones; leave it out with a metric"
     add("--by", choices=["magnitude", "value"], help=text)
-    add("--workers", type=int, metavar="N", help="threads")
+    _add_workers(parser)
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--miss-rate", type=float, metavar="P", help="the accepted chance of a miss (default 1e-6)")
+    text = "the accepted chance that a given entry is missed (default 1e-6)"
+    add("--miss-rate", type=float, metavar="P", help=text)
     add(
         "--median-of-means",
         type=int,

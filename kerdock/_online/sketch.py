@@ -56,10 +56,10 @@ class Sketch:
 
     @property
     def table(self) -> NDArray[Any]:
-        """The stored L x m table, read-only; an `np.memmap` if it is on disk.
+        """The table, read-only, with a row for each design vector and a column for each row of A.
 
-        An "int4" table holds two columns in each byte. If the store has several shards, this is a
-        copy of their tables side by side.
+        It is an `np.memmap` if it is on disk. An "int4" table holds two columns in each byte. If
+        the store has several shards, this is a copy of their tables side by side.
         """
         return loading.table_of(self._contents)
 
@@ -219,11 +219,11 @@ class Sketch:
 
     @default_floats()
     def rows(self, indices: ArrayLike | slice) -> NDArray[Any]:
-        """A copy of these rows of A, as `A[indices]` would give them. A removed row is an error.
+        """A copy of these rows of A, as `A[indices]` would give them.
 
-        `indices` is one index, an array of them of any shape, or a slice. Rows keep the type in
-        which they were given, except that bfloat16 comes as float32, and that a store of several
-        types gives the one that holds them all.
+        `indices` is one index, an array of them of any shape, or a slice. A negative index or a
+        removed row is an error. Rows keep the type in which they were given, but bfloat16 comes as
+        float32. If appended rows have another type, the result has one that holds both.
         """
         (m, n), contents = self._shape, self._contents
         if isinstance(indices, slice):

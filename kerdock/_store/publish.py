@@ -135,7 +135,7 @@ class Transaction:
             if not lock.take(wait=self._mode == "change"):
                 raise FileExistsError(
                     errno.EEXIST,
-                    "another build or append, removal or compaction is writing this store",
+                    "another build, append, removal or compaction is writing this store",
                     str(self.path),
                 )
             held = lock.guards(self.folder)

@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,13 @@ PARTS = {
 }
 
 
+def _files_in(folder: Path) -> Iterator[Path]:
+    """At any depth. A link to a folder counts as a file, and is not followed."""
+    for top, folders, files in os.walk(folder):
+        yield from (Path(top, name) for name in files)
+        yield from filter(Path.is_symlink, (Path(top, name) for name in folders))
+
+
 def file_sizes(folder: Path, manifest: Record) -> dict[str, Any]:
     """The bytes in each part, largest first; the files that are not listed; and the total."""
     design = manifest["design"]
@@ -32,7 +40,7 @@ def file_sizes(folder: Path, manifest: Record) -> dict[str, Any]:
             part_of[file_name(record["tag"], role)] = PARTS.get(role, role)
     parts: Counter[str] = Counter()
     unlisted = {}
-    for path in sorted(Path(top, name) for top, _, names in os.walk(folder) for name in names):
+    for path in sorted(_files_in(folder)):
         name = path.relative_to(folder).as_posix()
         with suppress(FileNotFoundError):  # a writer may be at work
             if name in part_of:

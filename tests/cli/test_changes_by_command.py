@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from store_helpers import files_of, unit_rows
+from systems import needs_links
 
 import kerdock
 from kerdock._cli import bench, main
@@ -46,7 +47,7 @@ def test_remove_info_and_compact(run):
     np.savetxt("rows.txt", np.arange(10, 60))
     Path("none.txt").touch()
     run("remove store rows.txt none.txt 0")
-    assert re.search(r"removed rows +53\nadvice .*compact would pay: 53 removed", run("info store"))
+    assert re.search(r"removed rows +53\nadvice .*speed it up: 53 removed", run("info store"))
     assert "less 53 removed" in run("compact store --queries x.npy")
     facts = json.loads(run("info store --json"))
     assert (facts["removed_rows"], facts["sample_queries"]) == (53, 2)
@@ -81,9 +82,15 @@ def test_info_accounts_for_every_file(run, copy):
     assert ("outside the store" in text) != copy
 
 
+@needs_links
+def test_info_lists_a_link_to_a_folder_and_does_not_follow_it(run):
+    Path("store/up").symlink_to("..", target_is_directory=True)
+    assert list(json.loads(run("info store --json"))["unlisted_files"]) == ["up"]
+
+
 @pytest.mark.parametrize(
     ("rows", "message"),
-    [("1 200", "index 200"), ("-1", "index -1"), ("1 x.npy", "one line"), ("1.5", "1.5")],
+    [("1 200", "no row 200"), ("-1", "no row -1"), ("1 x.npy", "one line"), ("1.5", "1.5")],
 )
 def test_a_refused_removal_changes_nothing(run, rows, message):
     before = files_of(Path("store"))
@@ -111,7 +118,7 @@ def test_a_store_grows_from_an_empty_file(run):
 def test_append_and_info_say_that_the_design_is_outgrown(run):
     np.save("many.npy", unit_rows(2000, 64))
     assert "kerdock compact STORE fits it anew, and --compact auto" in run("append store many.npy")
-    assert "compact would pay: it has outgrown" in run("info store")
+    assert "compact would speed it up: it has outgrown" in run("info store")
 
 
 @pytest.mark.parametrize("save", [np.save, np.savetxt])

@@ -230,6 +230,18 @@ def test_queries_in_tall_chunks(run, monkeypatch):
     check(run("apply store x.h5 --eps 0.4"))
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"build a.npy new --{option}" for option in ("bases 0", "rank -1", "seed -1")),
+        *(f"apply store x.npy --{option}" for option in ("eps 0", "top-k -1")),
+        *(f"apply store x.npy --eps 1 --{option}" for option in ("miss-rate 2", "workers 0")),
+    ],
+)
+def test_a_bad_value_is_reported_under_the_name_of_its_option(fail, line):
+    assert fail(line).startswith(f"kerdock: {line.split()[-2]} must ")
+
+
 def test_a_missing_library_is_one_line(fail, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     Path("a.h5").touch()
@@ -380,7 +392,7 @@ def test_info_verify_and_version(run, fail):
     [
         ("", 2, "COMMAND"),
         ("frobnicate", 2, "frobnicate"),
-        ("apply store x.npy", 2, "--eps --top-k"),
+        ("apply store x.npy", 2, "--eps and --top-k"),
         ("build a.npy new --memory lots", 2, "512M"),
         ("build a.npy new --bases some", 2, "'some'"),
         ("build absent.npy new", 1, "absent.npy: No such file"),

@@ -294,7 +294,7 @@ def test_a_writer_excludes_other_builds_until_it_is_killed(change, store):
     child.start()
     try:
         assert heard.poll(60)
-        with pytest.raises(FileExistsError, match="another build or append"):
+        with pytest.raises(FileExistsError, match="another build, append"):
             perform("overwrite", store)
     finally:
         child.kill()
