@@ -107,6 +107,18 @@ def test_links_resolve():
     assert [(page.name, link) for page in PAGES for link in broken_links(page)] == []
 
 
+def test_the_map_of_the_code_is_true_of_the_tree():
+    names = set(re.findall(r"`([\w./]+)`", prose_of(ROOT / "docs/code-map.md")))
+    tree = [path for top in ("kerdock", "tests", "tools") for path in (ROOT / top).rglob("*")]
+    files = {name for name in names if re.search(r"/|\.(py|pyx|[ch]|sh)$", name)}
+    folders = [ROOT / "kerdock", ROOT / "tests", ROOT / "tools"]
+    assert [name for name in files if not any(p.match(name) for p in tree + folders)] == []
+    parts = [*ROOT.glob("tools/*"), *ROOT.glob("kerdock/*.pyx")]
+    parts += [path.parent for path in ROOT.glob("kerdock/*/*.py")]
+    unnamed = {path.name for path in parts} - {name.rstrip("/") for name in names}
+    assert unnamed <= {"__pycache__"}
+
+
 def test_a_faulty_page_is_caught(tmp_path):
     page = tmp_path / "page.md"
     page.write_text(
