@@ -185,11 +185,12 @@ def _apply(args: argparse.Namespace) -> None:
         both_parts = args.complex or queries.complex or nothing.values.dtype.kind == "c"
         if queries.complex:
             question.ask(sketch, np.empty((0, n), complex))
-        sketch._batch_progress = False  # one bar stands for all the blocks
+        # The sketch bounds the hits of a threshold. These two are known beforehand.
+        per_query = max(1, min(question.k or 0, m), where.width if where else 0)
         with output(args.output) as stream, _bar_beside(stream, queries.count) as bar:
             write_header(stream, both_parts)
-            first, height = 0, max(1, min(1024, 2**24 // (m or 1)))  # each may have m hits
-            for block in queries.blocks(height):
+            first = 0
+            for block in queries.blocks(max(1, 2**24 // per_query)):
                 if block.dtype.kind == "c" and not both_parts:
                     raise ValueError(
                         f"query {first} is complex, and the header has one column for values; "
@@ -197,16 +198,15 @@ def _apply(args: argparse.Namespace) -> None:
                     )
                 question = question._replace(where=where and where.take(len(block)))
                 try:
-                    batch = question.ask(sketch, block)
+                    for number, hits in enumerate(sketch._stream(block, *question), first):
+                        write_hits(stream, number, hits, both_parts)
+                        if args.mark_end:
+                            stream.write("\n")
+                        bar.update()
                 except ValueError as error:
                     raise ValueError(f"counting from query {first}: {error}") from None
-                for row in range(len(block)):
-                    write_hits(stream, first + row, batch[row], both_parts)
-                    if args.mark_end:
-                        stream.write("\n")
                 stream.flush()
                 first += len(block)
-                bar.update(len(block))
             if where:
                 where.require_all_taken()
 

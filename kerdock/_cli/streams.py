@@ -142,6 +142,11 @@ class Where:
             self._refuse_misshapen_mask(values := _as_indices(source))
             self._shared = self._as_where(values)
 
+    @property
+    def width(self) -> int:
+        """The numbers that each query has of its own."""
+        return 0 if self._rows is None else self._shape[1]
+
     def take(self, count: int) -> Any:
         """The `where` for the next so many queries."""
         if self._rows is None:

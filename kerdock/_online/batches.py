@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, starmap
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .where import Allowed
 
 LARGE_BATCH = 16  # as in _search/query.pyx: so many are planned as a batch, whatever the threads
 FEW_HITS = 1024  # for each query, on average
+STREAMED_HITS = 2**24  # the most that a block of a streamed batch holds at once
 
 
 def group_size(engine: Engine, estimator: Any, few_hits: bool) -> int:
@@ -31,28 +32,38 @@ def answer(
     question: Question,
     wheres: Iterator[Allowed],
     threads: int,
-    progress: bool | None,
-) -> list[Any]:
-    """The engine's answer to each query. If there are few, each in turn gets all the threads."""
+    streamed: bool,
+) -> Iterator[Any]:
+    """The engine's answer to each query. If there are few, each in turn gets all the threads.
+
+    A `streamed` batch is one whose caller uses each answer and lets it go. It shows no progress
+    bar, and its memory is bounded: an answer with more than its share of a block's hits is cut
+    short, and is asked for again when its turn comes.
+    """
     asked, total = (question.eps, question.k, question.by_value), queries.count
+
+    def alone(x: Any, where: Allowed) -> Any:
+        return engine.query(x, *asked, settings_of(question.estimator), threads, where)
+
     try:
         if total < min(2 * threads, LARGE_BATCH):
             block = queries.take(total)
-            return [
-                engine.query(x, *asked, settings_of(question.estimator), threads, where)
-                for x, where in zip(block, wheres, strict=True)
-            ]
+            yield from starmap(alone, zip(block, wheres, strict=True))
+            return
         # A block has a group of queries for each thread. It is larger if the last had few hits.
         size = threads * group_size(engine, question.estimator, False)
-        answers: list[Any] = []
-        bar = progress_bar(progress, total) if total > size else None  # a hidden one takes time too
+        # Even a hidden bar takes time.
+        bar = progress_bar(None, total) if total > size and not streamed else None
         try:
-            while left := total - len(answers):
+            while left := total - queries.taken:
                 block = queries.take(math.ceil(left / math.ceil(left / size)))
                 settings = [settings_of(question.estimator) for _ in range(len(block))]
                 allowed = list(islice(wheres, len(block)))
-                answers += engine.queries(block, *asked, settings, threads, allowed, total)
-                hits = sum(len(indices) for indices, _, _ in answers[-len(block) :])
+                most = math.ceil(STREAMED_HITS / len(block)) if streamed else 0
+                found = engine.queries(block, *asked, settings, threads, allowed, total, None, most)
+                hits = sum(len(indices) for indices, _, _ in found)
+                for at, each in enumerate(found):
+                    yield alone(block[at], allowed[at]) if 0 < most < len(each[0]) else each
                 few_hits = question.k is None and hits < FEW_HITS * len(block)
                 size = threads * group_size(engine, question.estimator, few_hits)
                 if bar is not None:
@@ -61,17 +72,14 @@ def answer(
             engine.end_batch()
             if bar is not None:
                 bar.close()
-        return answers
     except QueryError as error:
         raise error_for(str(error), contents, queries, block, question) from None
 
 
 def answer_without_rows(
     queries: Queries, wheres: Iterator[Allowed], value_type: np.dtype[Any]
-) -> list[Any]:
+) -> Iterator[Any]:
     """An empty store has no engine. Its queries are checked all the same, and find nothing."""
-    answers = []
     for _ in wheres:
         queries.require_finite(queries.take(1))
-        answers.append((np.empty(0, np.int64), np.empty(0, value_type), (0, 0, False, False)))
-    return answers
+        yield np.empty(0, np.int64), np.empty(0, value_type), (0, 0, False, False)

@@ -1,6 +1,7 @@
 """`Sketch`, which checks a query's arguments and hands it to the compiled search."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal, Self, cast
 
@@ -42,7 +43,6 @@ class Sketch:
         self._engine: Engine | None = None
         self._shape, self._metric = contents.shape, contents.design.geometry.metric
         self._warned_of_dense = self._warned_of_rate = False
-        self._batch_progress: bool | None = None  # the command shows a bar of its own instead
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -375,15 +375,34 @@ class Sketch:
 
     def _ask(self, x: ArrayLike, question: Question, workers: int | None) -> Hits | Batch:
         contents, (m, n) = self._contents, self._shape
-        queries, threads = Queries(x, n), checks.thread_count(workers)
+        queries = Queries(x, n)
+        hits = list(self._answers(contents, queries, question, workers, streamed=False))
+        single = len(queries.shape) == 1
+        return hits[0] if single else Batch(hits, m, contents.value_type(queries.dtype))
+
+    def _stream(
+        self, x: Any, eps: Any, k: Any, by: Any, estimator: Any, workers: Any, where: Any
+    ) -> Iterator[Hits]:
+        """A batch's answers one by one, for the command. `eps` or `k` may be None."""
+        contents, (m, n) = self._contents, self._shape
+        asked = (... if eps is None else eps, ... if k is None else k, by, estimator, where)
+        with default_floats():
+            question = checked_question(m, self._metric, *asked)
+            yield from self._answers(contents, Queries(x, n), question, workers, streamed=True)
+        if engine := self._engine:
+            self._warn_if_due(engine)
+
+    def _answers(
+        self, contents: Contents, queries: Queries, question: Question, workers: Any, streamed: bool
+    ) -> Iterator[Hits]:
+        m, threads = self._shape[0], checks.thread_count(workers)
         wheres, single = where_of_each(question.where, queries.shape), len(queries.shape) == 1
         value_type = contents.value_type(queries.dtype)
         if not single or not m:
             require_answerable(question, contents.design.geometry, value_type)
         if m:
-            engine, progress = self._started(), self._batch_progress
-            answers = batches.answer(engine, contents, queries, question, wheres, threads, progress)
+            engine = self._started()
+            answers = batches.answer(engine, contents, queries, question, wheres, threads, streamed)
         else:
             answers = batches.answer_without_rows(queries, wheres, value_type)
-        hits = [Hits(indices, values, stats, m) for indices, values, stats in answers]
-        return hits[0] if single else Batch(hits, m, value_type)
+        return (Hits(indices, values, stats, m) for indices, values, stats in answers)

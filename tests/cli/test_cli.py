@@ -18,6 +18,7 @@ from systems import WINDOWS, needs_fifo
 import kerdock
 from kerdock._cli import bench, commands, main, streams
 from kerdock._machine import progress
+from kerdock._online import batches
 
 M, N = 200, 64
 rng = np.random.default_rng(0)
@@ -280,7 +281,37 @@ def test_one_query_or_none(run):
     assert run("apply store none.npy --eps 0.4") == HEADER
 
 
-def test_queries_are_numbered_across_blocks(run, fail):
+def test_long_answers_are_whole_but_are_not_held_together(run, monkeypatch):
+    """Every fifth query has most rows as hits. Its block holds only the start of that answer."""
+    many = A[:60] * np.resize(np.float32([1, 1, 1, 1, 50]), (60, 1))
+    allowed = np.random.default_rng(1).random((60, M)) < 0.9
+    np.save("many.npy", many)
+    np.save("allowed.npy", allowed)
+    held, started = [], kerdock.Sketch._started
+
+    class Watched:
+        def __init__(self, sketch):
+            self.engine = started(sketch)
+
+        def __getattr__(self, name):
+            return getattr(self.engine, name)
+
+        def queries(self, *arguments):
+            answers = self.engine.queries(*arguments)
+            held.append([len(indices) for indices, _, _ in answers])
+            return answers
+
+    monkeypatch.setattr(kerdock.Sketch, "_started", lambda sketch: Watched(sketch))
+    monkeypatch.setattr(batches, "STREAMED_HITS", 60 * 20)
+    products = many.astype(float) @ A.T
+    due = allowed & (abs(products) >= 0.4)
+    check(run("apply store many.npy --eps 0.4 --where allowed.npy --workers 1"), products, due)
+    (block,) = held
+    assert len(block) == 60 and max(block) < due[4::5].sum(axis=1).min()
+
+
+def test_queries_are_numbered_across_blocks(run, fail, monkeypatch):
+    monkeypatch.setattr(streams, "_CONVERTED_ENTRIES", 500 * N)
     many = np.tile(X, (400, 1))
     np.save("many.npy", many)
     check(run("apply store many.npy --eps 0.4"), np.tile(Y, (400, 1)))
@@ -356,6 +387,7 @@ def test_ctrl_c(start):
 )
 def test_one_bar_shows_the_progress_of_all_blocks(monkeypatch, capsys, line, terminals, bars):
     np.save("many.npy", np.resize(A, (1100, N)))
+    monkeypatch.setattr(streams, "_CONVERTED_ENTRIES", 500 * N)
     feed(monkeypatch, line_of(X[0]))
     monkeypatch.setattr(progress, "DELAY", 0)
     for name in terminals:
