@@ -37,6 +37,12 @@ class Question(NamedTuple):
             return sketch.apply(x, eps, by=by, where=where, estimator=estimator, workers=workers)
         return sketch.topk(x, k, eps=eps, by=by, where=where, estimator=estimator, workers=workers)
 
+    def stream(self, sketch: Sketch, X: NDArray[Any], receive: Callable[[Hits], object]) -> None:
+        """`ask`, with each answer given to `receive` and then let go."""
+        eps, k, by, estimator, workers, where = self
+        eps, k = (... if each is None else each for each in (eps, k))
+        sketch._carefully(X, eps, k, by, estimator, where, workers, receive)
+
     def explain(self, sketch: Sketch, x: NDArray[Any]) -> Explanation:
         eps, k, by, estimator, workers, where = self
         return sketch.explain(x, eps, k, by=by, where=where, estimator=estimator, workers=workers)

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import itertools
 import json
 import os
 import re
@@ -189,7 +190,14 @@ def _apply(args: argparse.Namespace) -> None:
         per_query = max(1, min(question.k or 0, m), where.width if where else 0)
         with output(args.output) as stream, _bar_beside(stream, queries.count) as bar:
             write_header(stream, both_parts)
-            first = 0
+            first, numbers = 0, itertools.count()
+
+            def write(hits: kerdock.Hits) -> None:
+                write_hits(stream, next(numbers), hits, both_parts)
+                if args.mark_end:
+                    stream.write("\n")
+                bar.update()
+
             for block in queries.blocks(max(1, 2**24 // per_query)):
                 if block.dtype.kind == "c" and not both_parts:
                     raise ValueError(
@@ -198,11 +206,7 @@ def _apply(args: argparse.Namespace) -> None:
                     )
                 question = question._replace(where=where and where.take(len(block)))
                 try:
-                    for number, hits in enumerate(sketch._stream(block, *question), first):
-                        write_hits(stream, number, hits, both_parts)
-                        if args.mark_end:
-                            stream.write("\n")
-                        bar.update()
+                    question.stream(sketch, block, write)
                 except ValueError as error:
                     raise ValueError(f"counting from query {first}: {error}") from None
                 stream.flush()

@@ -1,8 +1,8 @@
 """Divides the queries of a call among threads, in blocks of bounded size."""
 
 import math
-from collections.abc import Iterator
-from itertools import islice, starmap
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -32,9 +32,10 @@ def answer(
     question: Question,
     wheres: Iterator[Allowed],
     threads: int,
+    receive: Callable[[Any], object],
     streamed: bool,
-) -> Iterator[Any]:
-    """The engine's answer to each query. If there are few, each in turn gets all the threads.
+) -> None:
+    """Give `receive` the engine's answer to each query. If there are few, each gets all threads.
 
     A `streamed` batch is one whose caller uses each answer and lets it go. It shows no progress
     bar, and its memory is bounded: an answer with more than its share of a block's hits is cut
@@ -48,7 +49,8 @@ def answer(
     try:
         if total < min(2 * threads, LARGE_BATCH):
             block = queries.take(total)
-            yield from starmap(alone, zip(block, wheres, strict=True))
+            for x, where in zip(block, wheres, strict=True):
+                receive(alone(x, where))
             return
         # A block has a group of queries for each thread. It is larger if the last had few hits.
         size = threads * group_size(engine, question.estimator, False)
@@ -63,7 +65,7 @@ def answer(
                 found = engine.queries(block, *asked, settings, threads, allowed, total, None, most)
                 hits = sum(len(indices) for indices, _, _ in found)
                 for at, each in enumerate(found):
-                    yield alone(block[at], allowed[at]) if 0 < most < len(each[0]) else each
+                    receive(alone(block[at], allowed[at]) if 0 < most < len(each[0]) else each)
                 few_hits = question.k is None and hits < FEW_HITS * len(block)
                 size = threads * group_size(engine, question.estimator, few_hits)
                 if bar is not None:

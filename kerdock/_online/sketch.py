@@ -1,7 +1,7 @@
 """`Sketch`, which checks a query's arguments and hands it to the compiled search."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, Self, cast
 
@@ -341,11 +341,19 @@ class Sketch:
         return None if answer is None else Hits(*answer, self._shape[0])
 
     def _carefully(
-        self, x: Any, eps: Any, k: Any, by: Any, estimator: Any, where: Any, workers: Any
+        self,
+        x: Any,
+        eps: Any,
+        k: Any,
+        by: Any,
+        estimator: Any,
+        where: Any,
+        workers: Any,
+        stream: Callable[[Hits], object] | None = None,
     ) -> Hits | Batch:
         with default_floats():
             question = checked_question(self._shape[0], self._metric, eps, k, by, estimator, where)
-            answer = self._ask(x, question, workers)
+            answer = self._ask(x, question, workers, stream)
         if engine := self._engine:
             self._warn_if_due(engine)
         return answer
@@ -373,36 +381,30 @@ class Sketch:
         """For benchmarks: a first look of so many table rows, -1 for none, or 0 to choose again."""
         self._started().forced_look = first_look
 
-    def _ask(self, x: ArrayLike, question: Question, workers: int | None) -> Hits | Batch:
+    def _ask(
+        self,
+        x: ArrayLike,
+        question: Question,
+        workers: int | None,
+        stream: Callable[[Hits], object] | None = None,
+    ) -> Hits | Batch:
+        """If there is a `stream`, it gets each answer of a batch in turn, and none is kept."""
         contents, (m, n) = self._contents, self._shape
-        queries = Queries(x, n)
-        hits = list(self._answers(contents, queries, question, workers, streamed=False))
-        single = len(queries.shape) == 1
-        return hits[0] if single else Batch(hits, m, contents.value_type(queries.dtype))
-
-    def _stream(
-        self, x: Any, eps: Any, k: Any, by: Any, estimator: Any, workers: Any, where: Any
-    ) -> Iterator[Hits]:
-        """A batch's answers one by one, for the command. `eps` or `k` may be None."""
-        contents, (m, n) = self._contents, self._shape
-        asked = (... if eps is None else eps, ... if k is None else k, by, estimator, where)
-        with default_floats():
-            question = checked_question(m, self._metric, *asked)
-            yield from self._answers(contents, Queries(x, n), question, workers, streamed=True)
-        if engine := self._engine:
-            self._warn_if_due(engine)
-
-    def _answers(
-        self, contents: Contents, queries: Queries, question: Question, workers: Any, streamed: bool
-    ) -> Iterator[Hits]:
-        m, threads = self._shape[0], checks.thread_count(workers)
+        queries, threads = Queries(x, n), checks.thread_count(workers)
         wheres, single = where_of_each(question.where, queries.shape), len(queries.shape) == 1
         value_type = contents.value_type(queries.dtype)
         if not single or not m:
             require_answerable(question, contents.design.geometry, value_type)
+        hits: list[Hits] = []
+
+        def receive(answer: Any) -> None:
+            indices, values, stats = answer
+            (stream or hits.append)(Hits(indices, values, stats, m))
+
         if m:
-            engine = self._started()
-            answers = batches.answer(engine, contents, queries, question, wheres, threads, streamed)
+            engine, streamed = self._started(), stream is not None
+            batches.answer(engine, contents, queries, question, wheres, threads, receive, streamed)
         else:
-            answers = batches.answer_without_rows(queries, wheres, value_type)
-        return (Hits(indices, values, stats, m) for indices, values, stats in answers)
+            for answer in batches.answer_without_rows(queries, wheres, value_type):
+                receive(answer)
+        return hits[0] if single else Batch(hits, m, value_type)
