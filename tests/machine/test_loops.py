@@ -140,6 +140,7 @@ def test_every_finite_float16(isa):
         np.testing.assert_array_equal(sketch.apply(x, 1e-30).toarray(), A[:, 0])
 
 
+@pytest.mark.parametrize("isa", sorted({*loops.available()} - {"plain"}), indirect=True)
 @pytest.mark.parametrize("dtype", ["int4", "int8", "float32", "float64"])
 def test_tables_and_their_sums(isa, dtype):
     for m in [*LENGTHS, 8191, 8193, 32767, 32768, 32769]:

@@ -59,11 +59,11 @@ def test_answers_and_estimates(n, dtype, rank, table):
 
 def test_peeling_never_sees_the_uniform_rotation():
     """So what it leaves is independent of that rotation, as the proof needs."""
-    A = oracle.orthonormal_rows(2048, 2048)[:1500]
+    A = oracle.orthonormal_rows(800, 1100)  # over 1024 columns, so both have the same rounds
     plain, turned = (kerdock.build(A, rotate=kind) for kind in ("fast", "uniform"))
     bits = [sketch._contents.shards[0].arrays["bits"] for sketch in (plain, turned)]
     np.testing.assert_array_equal(*bits)
-    x = oracle.mix_of_rows(A, [30, -20, 1, 0.9]) + oracle.unit_rows(1, 2048)[0]
+    x = oracle.mix_of_rows(A, [30, -20, 1, 0.9]) + oracle.unit_rows(1, 1100)[0]
     oracle.assert_answer(hits := turned.apply(x, 0.5), A, x, eps=0.5)
     assert not hits.stats.certified and not hits.stats.dense
 
