@@ -5,7 +5,7 @@ each reading. Text and the tables of Arrow share these tests, which look at the 
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 
 #: So many rows are looked at. So many numbers hardly ever count or rise by chance.
 LOOKAHEAD = 8
+
+#: The names of what turns quantised integers into their values.
+SCALE = r"(quant[a-z]*_?)?(scal(es?|ing)(_?(factor|slope))?|zero_?points?|absmax)"
 
 _ID = re.compile(r"(?i:(.*[\W_])?(id|idx|index)|row|name|unnamed: \d+)|.*[a-z](Id|ID)")
 _NUMBERS_IN_TEXT = re.compile(
@@ -36,7 +39,7 @@ def _may_number(numbers: NDArray[Any], beside_decimals: bool) -> bool:
 
 
 def _is_ordered(numbers: NDArray[Any]) -> bool:
-    return bool(abs(np.sign(np.diff(numbers)).sum()) == len(numbers) - 1)
+    return bool((numbers[1:] > numbers[:-1]).all() or (numbers[1:] < numbers[:-1]).all())
 
 
 def _places(numbers: NDArray[Any]) -> int:
@@ -54,9 +57,9 @@ def may_be_header(
     If the columns are `named` already, only strong signs count.
     """
     first, below, n = rows[0].real, rows[1:].real, rows.shape[1]
-    if not len(below) or rows[0].imag.any() or len(set(first.tolist())) < n:
+    if not len(below) or rows[0].imag.any() or len(np.unique(first)) < n:
         return False
-    if whole.all() and counts([*first, *below[0]]) and not _is_odd(labels):
+    if whole.all() and counts(np.append(first, below[0])) and not _is_odd(labels):
         return False  # as in np.arange(12).reshape(3, 4)
     integers, plenty = whole[0].all(), n > 1 and below.size >= LOOKAHEAD
     ordered, others = _is_ordered(first), list(map(_is_ordered, below))
@@ -66,15 +69,16 @@ def may_be_header(
         or (ordered and n >= LOOKAHEAD and not any(others))
         or (ordered and n > 2 and plenty and above and not all(others))
         or (plenty and first.min() > 3 * largest > 0)
+        or (plenty and integers and np.median(first) > 10 * largest > 0)
     )
     if strong or named:
         return bool(strong)
-    positions = integers and first.tolist() == list(range(n))
-    unlike = integers and not whole.all()
+    positions = integers and bool((first == np.arange(n)).all())
+    unlike, decimals = integers and not whole.all(), (~whole[1:]).sum()
     return bool(
-        (positions and n > 2)
-        or (unlike and (n > 1 or labels) and (~whole[1:]).sum() > max(3, below.size / 2))
-        or ((labels or unlike) and first.min() > 30 * largest > 0)
+        (positions and (n > 2 or (unlike and labels)))
+        or (unlike and (n > 1 or labels or positions) and decimals > max(3, below.size / 2))
+        or ((labels or unlike or (ordered and n > 1)) and first.min() > 30 * largest > 0)
         or (plenty and max(2, 2 * _places(first)) < min(map(_places, below)))
         or (_is_odd(labels) and (positions or unlike or (above and (integers or ordered))))
     )
@@ -87,11 +91,13 @@ def _is_odd(labels: list[str]) -> bool:
     return alone or any(map(_ID.fullmatch, labels[:1]))
 
 
+def either(cause: str, option: str, count: int) -> str:
+    return f"{cause}; pass {option}={count} if it does, or {option}={count - 1} if it is data"
+
+
 def either_column(cause: str, before: int) -> str:
-    return (
-        f"column {before + 1} {cause}, and may label the rows; pass label_columns={before + 1} "
-        f"if it does, or label_columns={before} if it is data"
-    )
+    cause = f"column {before + 1} {cause}, and may label the rows"
+    return either(cause, "label_columns", before + 1)
 
 
 @np.errstate(all="ignore")
@@ -116,13 +122,13 @@ def about_columns(
         if np.median(first) > 10 * abs(rows[:, 1:]).max():
             return either_column("has far larger numbers than the others", before)
     if names:
-        vector = _numbered(names)
+        vector = np.array(_numbered(names), int)
         side = np.delete(whole, vector)
         positions = all(names[at].isdecimal() for at in vector)
         unlike = positions or (len(vector) > 2 and not whole[vector].all())
         likely = len(vector) >= LOOKAHEAD or (side.all() and unlike)
     else:
-        vector = np.flatnonzero(~whole | (rows == rows[0]).all(axis=0)).tolist()
+        vector = np.flatnonzero(~whole | (rows == rows[0]).all(axis=0))
         ids = whole[0] and len(set(first.tolist())) == m > 1 and m * len(vector) > 3
         likely = len(vector) >= LOOKAHEAD or (ids and len(vector) == n - 1 > 1)
         likely = likely and m > 1 and not whole[vector].any()
@@ -142,7 +148,7 @@ def about_columns(
 def _counts_in_decimals(rows: NDArray[Any]) -> bool:
     """As np.savetxt writes a column of positions."""
     first, rest = rows[:, 0], rows[:, 1:]
-    return len(rows) >= LOOKAHEAD and first[0] in (0, 1) and counts(first) and (rest.real % 1).any()
+    return len(rows) > 3 and first[0] in (0, 1) and counts(first) and (rest.real % 1).any()
 
 
 def _numbered(names: list[str]) -> list[int]:
@@ -166,3 +172,17 @@ def may_hide_vectors(cells: Sequence[str | bytes], beside_few: bool) -> bool:
         _BASE64.fullmatch(cell) if isinstance(cell, str) else len(cell) >= 8 for cell in cells
     )
     return beside_few and packed and len(set(map(len, cells))) == 1
+
+
+def require_no_scale(key: str, beside: Iterable[str], name: str, own: Iterable[str] = ()) -> None:
+    """Refuse integers that have a scale of their `own`, or a "scale" or "w_scale" `beside` them."""
+    leaf = re.split("[/.]", key)[-1]
+    stem = re.escape(re.sub("_(q|quantized|u?int8|codes)$", "", leaf))
+    pattern = re.compile(f"(?i)({stem}[._-]?)?{SCALE}|{SCALE}[._-]{stem}|{stem}[._-]offset")
+    scales = [*own, *filter(pattern.fullmatch, beside)]
+    if scales and not pattern.fullmatch(leaf):
+        raise ValueError(
+            f"{key!r} in {name} seems to be quantised, since {scales[0]!r} goes with it; apply "
+            "that and save the result, or if the integers are the values, load them with the "
+            "format's own library and pass the array"
+        )

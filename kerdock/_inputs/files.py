@@ -119,7 +119,7 @@ def _file_reader(head: bytes, size: int, suffix: str, name: str) -> Reader | Non
     for signature, reader in _SIGNATURES:
         if re.match(signature, head, re.DOTALL):
             return reader
-    if re.search(r"index(\.\w+)?\.json$", name) or re.match(rb'(?s)\s*\{.*"weight_map"', head):
+    if re.search(r"\.index(\.\w+)?\.json$", name) or re.match(rb'(?s)\s*\{.*"weight_map"', head):
         return formats.open_checkpoint
     for signature, what in _NOT_READ.items():
         if re.match(signature, head, re.DOTALL):
@@ -185,7 +185,8 @@ def _open_parts(request: Request) -> Source:
 
     folder = Folder(request, height)
     if not folder.files:
-        raise not_read(request.name, "a folder with no checkpoint, zarr array or table in it")
+        what = "a folder with no checkpoint, zarr array or table (files of CSV are not joined)"
+        raise not_read(request.name, what)
     chosen, key = folder.choose(request.key)
     sizes = {file: os.path.getsize(of(file).path) for file in chosen}
     source = read([file for file in chosen if sizes[file]], key)

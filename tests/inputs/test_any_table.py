@@ -21,12 +21,14 @@ feather = pytest.importorskip("pyarrow.feather")
 
 WORDS = ["the", "cat", "New York", "über", "東京", "don't", "total", "e5", "x"]
 ODD = ["#tag", "# Title", "2020", "3.5", "a,b;c", 'a "b"', "two\nlines", "[1]", "[", "{", "a\tb"]
+ODD += ["see [1, 2]", "[1, 2]", "(1, 2)", "1 2 3", "Route 66", "1,5", "5%", "NA", "", '{"a": 1}']
 
 
 class Case:
     def __init__(self, seed):
         self.random = random = Random(seed)
-        rng, m, n = np.random.default_rng(seed), random.choice([9, 30]), random.choice([4, 9, 40])
+        m, n = random.choice([5, 9, 30]), random.choice([2, 4, 9, 40, 150])
+        rng = np.random.default_rng(seed)
         self.A = (rng.standard_normal((m, n)) * random.choice([1, 1e-3])).round(
             random.choice([7, 12])
         )
@@ -38,6 +40,9 @@ class Case:
                 [f"doc{i}" for i in range(m)],
                 [f"2024-01-{i + 1:02} 10:30:0{i % 10}.5" for i in range(m)],
                 random.choices(WORDS, k=m),
+                [random.choice(["Week {}", "see [{}, 2]", "b[{}]"]).format(i) for i in range(m)],
+                [f"In {1990 + i}, it rose by {random.random():.1f}" for i in range(m)],
+                [f"{name} {i + 1}" for name in random.choices(["Run", "May 5"]) for i in range(m)],
                 [random.choice(ODD if i % 4 == seed % 4 else WORDS) for i in range(m)],
             ]
         )
@@ -89,9 +94,11 @@ def with_numpy(case, path):
 
 def with_csv(case, path):
     printed = lambda row: np.array2string(row, floatmode="unique")  # noqa: E731
-    columns = case.records(case.random.choice([np.ndarray.tolist, list, printed]))
+    bare = lambda row: " ".join(map(str, row.tolist()))  # noqa: E731
+    columns = case.records(case.random.choice([np.ndarray.tolist, list, printed, bare]))
     with open(path, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter=case.random.choice(",;\t"))
+        file.write(case.random.choice(["", "", "Layer 3\r\n", "# 2024\r\n"]))
         writer.writerows([columns] * (case.names is not None))
         writer.writerows(zip(*columns.values(), strict=True))
 
@@ -118,7 +125,7 @@ def with_arrow(case, path):
         frame = case.frame().rename(columns=str)
         if case.corner:
             frame = frame.reset_index()
-        if case.counts and case.names and case.names[0] in (0, "e0"):
+        if case.counts and case.names and case.names[0] in (0, "e0") and len(case.names) > 2:
             frame["n"] = case.counts
         table = pa.Table.from_pandas(frame)
     height = case.random.choice([4, 100])
@@ -135,7 +142,7 @@ def ways_to_read(path, options):
         return [np.asarray(kerdock.read(path, **options))]
     except ValueError as error:
         assert path.name in str(error)
-        offers = re.findall(r'(\w+)=(\d+|True|False|"[^"]*")', str(error))
+        offers = re.findall(r' (\w+)=(\d+|True|False|"[^"]*")', str(error))
     more = ({**options, name: json.loads(v.lower())} for name, v in offers if name not in options)
     return [matrix for each in more for matrix in ways_to_read(path, each)]
 

@@ -263,7 +263,7 @@ def test_working_memory_is_bounded(tmp_path, form):
     elif form.startswith("npz"):
         matrix = save(tmp_path, "npz-deflated", w=big.T if "transposed" in form else big)
     elif form == "csv":
-        memory, big = 1 << 18, big[:800, :100]
+        big = big[:, :200]
         matrix = save(tmp_path, "csv", w=big)
     else:
         matrix = big.T if form == "transposed" else big.astype(">f4" if "big" in form else "g")

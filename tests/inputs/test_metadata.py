@@ -58,6 +58,36 @@ def test_packed_numbers(save, attributes, wanted):
     same(kerdock.read(save({"v": CODES}, **attributes), transpose=True), wanted.T)
 
 
+@pytest.mark.parametrize("name", ["scale", "ScaleFactor", "v_scale", "zero_point"])
+def test_a_scale_that_follows_no_convention(save, name):
+    message = f"'v' in a seems to be quantised, since '{name}'"
+    refused(message, save({"v": CODES}, **{name: 0.01}))
+    refused(message, save({"v": CODES, name: A[0]}), "v")
+    same(kerdock.read("a", name), A[0])
+    same(kerdock.read(save({"v": A, name: A[0]}), "v"))
+
+
+@pytest.mark.parametrize("attribute", [{"offset": 5}, {"scale": "0.01"}, {"quantization": "int8"}])
+def test_other_attributes_that_change_integers(save, attribute):
+    refused("seems to be quantised", save({"v": CODES}, **attribute))
+
+
+def test_names_that_only_look_like_a_scale(save):
+    arrays = {"v": CODES, "scaled": A, "u_scale": A[0], "offset": CODES[0]}
+    same(kerdock.read(save(arrays, scale=1.0, offset=0, gain="high"), "v"), CODES)
+
+
+def test_a_scale_beside_integers_in_other_formats():
+    np.savez("a.npz", w=CODES, w_scale=A[:, 0])
+    pytest.importorskip("scipy.io").savemat("a.mat", {"w": CODES, "scale": 0.01})
+    table = pytest.importorskip("pyarrow").table({"w": list(CODES), "scale": A[:, 0]})
+    pytest.importorskip("pyarrow.parquet").write_table(table, "a.parquet")
+    Path("a.json").write_text(json.dumps(table.to_pylist()))
+    Path("a.csv").write_text('w,scale\n"[1, 2, 3]",0.5\n')
+    for path in "a.npz", "a.mat", "a.parquet", "a.json", "a.csv":
+        refused("seems to be quantised", path, "w")
+
+
 @pytest.mark.parametrize("name", ["_FillValue", "missing_value", "valid_max"])
 def test_a_missing_entry(save, name):
     path = save({"v": A.astype("f4")}, **{name: float(A[7, 3])})

@@ -214,6 +214,49 @@ def test_a_quote_that_is_a_word(read):
     same(read("\n".join(lines)), wide)
 
 
+@pytest.mark.parametrize("label", ["Run {}", "May 5 {}", "see [{}, 2]"])
+@pytest.mark.parametrize("title", ["", "Layer 3\n"])
+def test_blanks_do_not_cut_up_a_label(read, label, title):
+    labels, cells = list(map(label.format, range(12))), [" ".join(map(str, row)) for row in ROWS]
+    same(read(title + table(labels, ROWS, separator="\t")))
+    same(read(title + table(labels, cells, header=["text", "v"], separator="\t")))
+
+
+def test_a_list_that_may_belong_to_a_label(read):
+    text = "".join(f"see [{at}, 2] {row[0]}\n" for at, row in enumerate(ROWS))
+    assert readings(read, text) == [[[at, 2] for at in range(12)], A[:, :1].tolist()]
+
+
+@pytest.mark.parametrize("copies", [1, 200])
+def test_a_header_that_comes_again(read, copies):
+    part = table(WORDS * copies, ROWS * copies, header=["", *range(6)])
+    with pytest.raises(ValueError, match=f"line {12 * copies + 2}: the header comes again"):
+        read(part * 2)
+
+
+def test_vertical_bars(read):
+    both = np.column_stack([range(12), A]).tolist()
+    assert readings(read, table(range(12), ROWS, separator="|")) == [ROWS, both]
+
+
+def test_the_header_of_a_series(read):
+    column = A[:, :1].tolist()
+    assert readings(read, table(column, header=[0])) == [column, [[0], *column]]
+
+
+def test_an_empty_last_column_is_named(read):
+    assert read(table(ROWS, [""] * 12)).skipped == ("the empty column at the end",)
+
+
+def test_the_middle_of_a_long_row_is_read_and_checked(read):
+    rows = np.tile(A.round(), 40).astype(int).tolist()
+    rows[0][120] = 0.5
+    same(read(table(WORDS, rows)), rows)
+    rows[0][120] = "x"
+    with pytest.raises(ValueError, match="line 1: column 122 is 'x'"):
+        read(table(WORDS, rows))
+
+
 RECORDS = [{"id": i, "text": "a\nb", "vector": row} for i, row in enumerate(ROWS)]
 
 
@@ -240,7 +283,7 @@ def json_lines(records):
     ids=range(12),
 )
 def test_json(read, text):
-    same(read(text))
+    same(read(text, "index.json"))
 
 
 @pytest.mark.parametrize(
@@ -267,8 +310,8 @@ def test_the_fields_of_json(read):
 
 @pytest.mark.parametrize("write", [json.dumps, json_lines])
 def test_json_is_not_held_in_memory(tmp_path, write):
-    (tmp_path / "a.json").write_text(write([{"v": [0.123456789] * 100}] * 1000))
-    assert traced_peak(lambda: kerdock.read(tmp_path / "a.json")) < 1 << 19
+    (tmp_path / "a.json").write_text(write([{"v": [0.123456789] * 100}] * 2000))
+    assert traced_peak(lambda: kerdock.read(tmp_path / "a.json")) < 1 << 20
 
 
 @pytest.mark.parametrize(
@@ -292,6 +335,7 @@ def test_json_is_not_held_in_memory(tmp_path, write):
         ('a,"1,234,567"\nb,"2,345,678"\n', "no line of numbers"),
         ("#a,1.5,2\nline\nbreak,2.5,3\n", "line 1: .* may be a row or a comment"),
         ("id,0,1\na,2,3\nb,5,4\n", "line 1: .* may hold column labels"),
+        ("a 0.5 1.5\nb 2.5 0.5\n1 2 3 0.5 1.5\n", "line 1: column 1 is 'a'"),
         ("12\n" + table(ROWS), "line 1: 1 numbers.*header_lines=1"),
         ('x\n1.5\n""\n2.5\n', "line 3"),
         (table([str(np.ones(2000))] * 2), "left out when it was printed"),
@@ -328,6 +372,29 @@ def test_a_sloppy_banner_of_matrix_market(read, start):
 def test_a_fault_far_down_is_found_with_its_line(read, line, message):
     with pytest.raises(ValueError, match=f"line 3001: .*{message}"):
         read("w,1.5,2\n" * 3000 + line + "\nw,1.5,2\n" * 10)
+
+
+@pytest.mark.parametrize("write", [json.dumps, json_lines])
+def test_many_records(read, write):
+    records = [{"v": [at, 0.5], "text": '"v": [1, 2]' * (at == 3900)} for at in range(4000)]
+    same(read(write(records)), [each["v"] for each in records])
+
+
+@pytest.mark.parametrize("write", [json.dumps, json_lines])
+@pytest.mark.parametrize(
+    "record, message",
+    [
+        ({"v": [1.5]}, "row 50 has 1 numbers"),
+        ({"v": []}, "row 50 has 0 numbers"),
+        ({"v": [1.5, float("nan")]}, "row 50, column 2 is 'NaN'"),
+        ({"old": {"v": [1.5, 2]}}, "no field 'v'"),
+        ({"v": [1.5, 2], "u": [3]}, "two fields hold vectors"),
+    ],
+)
+def test_a_fault_among_many_records(read, write, record, message):
+    records = [{"v": [0.5, 2]}] * 50
+    with pytest.raises(ValueError, match=message):
+        read(write([*records, record, *records]))
 
 
 def test_comments_and_columns_that_are_left_out_far_down(read):

@@ -96,12 +96,14 @@ def test_arrow_keeps_within_memory():
     W = np.random.default_rng(0).standard_normal((10000, 200), np.float32)
     save("wide.parquet", **{f"c{j}": column for j, column in enumerate(W.T)})
     save("vectors.feather", W)
+    save("short.parquet", **{f"c{j}": column for j, column in enumerate(W.reshape(-1, 10)[:4000])})
     np.save("W.npy", W)
     program = """if True:
         import numpy, pyarrow, kerdock._inputs as inputs
         for path in "wide.parquet", "vectors.feather":
             rows = numpy.concatenate(list(inputs.as_source(path).arrays(2 << 20)))
             assert (rows == numpy.load("W.npy")).all()
+        assert sum(map(len, inputs.as_source("short.parquet").arrays(2 << 20))) == 10
         print(pyarrow.default_memory_pool().max_memory())
     """
     assert int(subprocess.check_output([sys.executable, "-c", program])) < 2 << 20

@@ -240,8 +240,8 @@ def test_complex_numbers(read):
     "text, message",
     [
         ("1,2\n\n3\n", "line 3: 1 numbers, but the lines before have 2"),
-        ("3\n1,2\n4,5\n", "line 1: 1 numbers, but other lines have 2"),
-        ("a 1.5\nb 2.5 3\nc 1 2\n", "line 1: 1 numbers, but other lines have 2"),
+        ("3\n1,2\n4,5\n", "line 1: 1 numbers, but line 3 has 2"),
+        ("a 1.5\nb 2.5 3\nc 1 2\n", "line 1: 1 numbers, but line 3 has 2"),
         ("1,,2\n", "line 1: column 2 is empty"),
         ("1\t\t2\n", "line 1: column 2 is empty"),
         (",1.5,2\n3.5,4,5\n", "line 1: column 1 is empty"),

@@ -1,6 +1,7 @@
 """The matrix in a table of Parquet or Arrow: a column of vectors, or the columns of numbers."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from .arrow_files import Part
 from .common import library
 
 _PAGE_BYTES = 3 << 20  # what Arrow holds for a column of Parquet: a dictionary and a page, unpacked
+_READER_BYTES = 1 << 12  # and what it holds besides, however short the column is
 
 
 def open_parquet(request: Request) -> Source:
@@ -135,6 +137,8 @@ def open_table(request: Request, parts: list[Part]) -> Source:
             _require_no_labels(table, columns)
     else:
         columns = table.vectors[key][0][:1]
+        if table.vectors[key][1].kind in "iu":
+            doubts.require_no_scale(key, names, table.name)
     table.require_one_schema(columns, every_name=request.key is None)
     source = _from_vectors(table, key) if key in table.vectors else _from_numbers(table, columns)
     if request.key is None and (left := sorted(set(names) - set(columns), key=names.index)):
@@ -250,7 +254,7 @@ def _from_vectors(table: _Table, key: str) -> Source:
         row = 0
         for part in table.parts:
             # Arrow's decoder takes several times the memory of what it gives.
-            for batch in part.batches([path[:1]], max(1, height // 4)):
+            for _, batch in part.batches([path[:1]], max(1, height // 4)):
                 yield block(_plain(batch.column(path[0])), row)
                 row += len(batch)
 
@@ -263,22 +267,20 @@ def _from_numbers(table: _Table, columns: list[str]) -> Source:
     def entries(batch: Any, column: str) -> NDArray[Any]:
         return _entries(batch.column(column), dtype, table, column)
 
-    def side_by_side(part: Part, height: int, group: int | None) -> Iterator[NDArray[Any]]:
-        for batch in part.batches([columns], height, group):
+    def side_by_side(part: Part, height: int) -> Iterator[NDArray[Any]]:
+        for _, batch in part.batches([columns], height):
             yield np.stack([entries(batch, column) for column in columns]).T
 
-    def one_by_one(part: Part, height: int, group: int) -> Iterator[NDArray[Any]]:
-        batches = part.batches([[column] for column in columns], height * n // 4 + 1, group)
-        pieces = (entries(batch, batch.schema.names[0]) for batch in batches)
-        yield spooled(pieces, table.name).reshape(n, -1).T
+    def one_by_one(part: Part, height: int) -> Iterator[NDArray[Any]]:
+        batches = part.batches([[column] for column in columns], height * n // 4 + 1, by_group=True)
+        for _, group in groupby(batches, lambda pair: pair[0]):
+            pieces = (entries(batch, batch.schema.names[0]) for _, batch in group)
+            yield spooled(pieces, table.name).reshape(n, -1).T
 
     def read(height: int) -> Iterator[NDArray[Any]]:
-        pages_fit = 4 * height * dtype.itemsize >= _PAGE_BYTES
         for part in table.parts:
-            if pages_fit or max(part.groups, default=0) <= height:
-                yield from side_by_side(part, height, None)
-            else:
-                for group in np.flatnonzero(part.groups).tolist():
-                    yield from one_by_one(part, height, group)
+            pages = min(_PAGE_BYTES, 3 * max(part.groups, default=0) * dtype.itemsize)
+            fit = not part.groups or _READER_BYTES + pages <= 4 * height * dtype.itemsize
+            yield from (side_by_side if fit else one_by_one)(part, height)
 
     return StreamSource((table.height, n), dtype, table.name, read)

@@ -1,7 +1,8 @@
 """A table in files of Parquet or Arrow, as batches of a bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -48,17 +49,21 @@ class Part:
                 yield file
 
     def batches(
-        self, runs: list[list[str]], height: int, group: int | None = None
-    ) -> Iterator[Any]:
-        """Each run of columns in turn, from top to bottom of the file or of one row group."""
+        self, runs: list[list[str]], height: int, by_group: bool = False
+    ) -> Iterator[tuple[int | None, Any]]:
+        """Each run of columns in turn, from top to bottom of the file, or else of each row group.
+
+        A batch comes after the number of its group.
+        """
+        groups: Sequence[int | None] = range(len(self.groups)) if by_group else [None]
         with self._opened() as file:
-            for columns in runs:
+            for group, columns in product(groups, runs):
                 left = self.height if group is None else self.groups[group]
                 for batch in self._read(file, columns, height, group):
                     left -= len(batch)
                     if left < 0:
                         break
-                    yield batch
+                    yield group, batch
                 if left:
                     raise ValueError(f"it does not hold the {self.height} rows it claims")
 

@@ -152,14 +152,14 @@ def _pick(
     shapes = {key: tensor.shape for key, tensor in tensors.items()}
     key = choose(shapes, key, request.name)
     if tensors[key].code.startswith(("I", "U", "F8_", "F6_", "F4")):
-        require_no_scales(key, keys, request.name)
+        require_unquantised(key, keys, request.name)
         announced = [word for word in [*_config(request), *metadata] if "quantiz" in word.lower()]
         if announced and "weight" in key:
             raise _quantised(key, request.name, f"its settings name {announced[0]!r}")
     return tensors[key].source()
 
 
-def require_no_scales(key: str, keys: Iterable[str], name: str) -> None:
+def require_unquantised(key: str, keys: Iterable[str], name: str) -> None:
     """Refuse an array of integers that has scales beside it, for then they are only codes."""
     layer = re.sub(r"(^|(?<=\.))[^.]*$", "", key, count=1)
     for each in keys:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..doubts import require_no_scale
 from ..request import Request, Shape, choose
 from ..tiles import SlicedSource, Source
 from . import sparse
 from .common import Layout, array_source, damage, library, map_file, require_matrix
-from .packing import CheckedSource, Packing
+from .packing import CheckedSource, Packing, unknown_scales
 
 _MATLAB_NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
 
@@ -66,6 +67,17 @@ def _source(dataset: _Dataset, name: str) -> Source:
 
 def _is_numbers(dtype: Any) -> bool:
     return dtype.kind in "biufc" or dtype.names == ("real", "imag")
+
+
+def _require_values(item: Any, group: Any, request: Request, what: str) -> None:
+    """Refuse a matrix of integers that has a scale which is not applied."""
+    with damage(request.name, what):
+        if item.dtype.kind not in "iu" or item.ndim < 2:
+            return
+        own, beside = list(unknown_scales(item.attrs)), []
+        if group is not None and "scale_factor" not in item.attrs:
+            beside = [*group.attrs, *group.keys()]
+    require_no_scale(item.name.lstrip("/") or "the array", beside, request.name, own)
 
 
 def _sparse_form(item: Any) -> tuple[str, Shape] | None:
@@ -165,6 +177,7 @@ def open_hdf5(request: Request) -> Source:
         fill = item.fillvalue if netcdf else None
     if fault:
         raise ValueError(f"{name} {fault}")
+    _require_values(item, item.parent, request, what)
     dataset = _Dataset(item, name, what, fill)
     if offset is None or dataset.packing.changes:
         source = _source(dataset, name)
@@ -239,6 +252,10 @@ def open_zarr(request: Request) -> Source:
         request.require_no_key()
     else:
         item, _ = _find(request, what, root, shape_of, keys)
+    if isinstance(item, zarr.Array):
+        folder = item.path.rpartition("/")[0]
+        group = None if item is root else root.get(folder) if folder else root
+        _require_values(item, group, request, what)
     # In version 2, xarray keeps the mark of a missing entry as the array's own fill value.
     fill = item.fill_value if "_ARRAY_DIMENSIONS" in item.attrs else None
     return _anndata_sparse(item, name, what) or _source(_Dataset(item, name, what, fill), name)

@@ -23,7 +23,7 @@ _MIRRORS: dict[str, Any] = {
 
 def open_market(text: Text, name: str) -> Source:
     """`text` starts at the banner, whose spelling may be loose."""
-    lines = (text.take(line).text for line in iter(lambda: next(text.ahead(), ""), ""))
+    lines = (text.take(len(line))[:-1] for line in iter(lambda: next(text.ahead(), ""), ""))
     banner = next(line for line in lines if line.strip())
     words = re.findall(r"\w[\w-]*", banner.lower().partition("market")[2])
     what, layout, field, symmetry, *_ = words + [""] * 4
@@ -66,7 +66,7 @@ def _tables(text: Text, count: int, listed: bool, field: str, name: str) -> Iter
         record.append(("value", "f8", 2) if field == "complex" else ("value", _FIELDS[field]))
     found = 0
     while block := text.block(8 * RUN):
-        first, lines = text.take(block).number, block.split("\n")
+        first, lines = text.number, text.take(len(block)).split("\n")
         if "%" in block or block.isspace():
             lines = [line for line in lines if line.strip()[:1] not in ("", "%")]
         if not lines:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..doubts import require_no_scale
 from ..request import Request, Shape, choose, listing
 from ..spool import spooled
 from ..tiles import SlicedSource, Source
@@ -175,6 +176,10 @@ def _pick(
     chosen = choose(
         matrices if key is None and any("." in each for each in matrices) else shapes, key, name
     )
+    if _CLASSES.get(arrays[chosen].flags & 0xFF, "").startswith(("i", "u")):
+        parent = chosen[: chosen.rfind(".") + 1]
+        beside = [each.removeprefix(parent) for each in arrays if each.startswith(parent)]
+        require_no_scale(chosen, beside, name)
     left = [each for each in {**variables, **arrays} if not f"{chosen}.".startswith(f"{each}.")]
     return arrays[chosen], left if key is None else []
 

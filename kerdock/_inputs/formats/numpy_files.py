@@ -14,11 +14,12 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from ..._machine import loops
+from ..doubts import require_no_scale
 from ..request import OPTIONS, Request, Shape, choose
 from ..spool import spooled
 from ..tiles import ArraySource, Source, StreamSource, Tile, stacked
 from . import sparse
-from .checkpoints import require_no_scales
+from .checkpoints import require_unquantised
 from .common import (
     DEFLATE_RATIO,
     PIECE,
@@ -212,8 +213,11 @@ def open_npz(request: Request) -> Source:
             return sparse.from_scipy(form, archive.unpacked, name)
     if key not in archive.members:
         key = choose(archive.shapes(), key, name)
-    if key.endswith("weight") and archive.layout(key).dtype.kind in "iu":
-        require_no_scales(key, archive.members, name)
+    if (layout := archive.layout(key)).dtype.kind in "iu":
+        if key.endswith("weight"):
+            require_unquantised(key, archive.members, name)
+        elif len(layout.shape) > 1:
+            require_no_scale(key, archive.members, name)
     return archive.source(key)
 
 

@@ -1,13 +1,31 @@
-"""Stored numbers that are not the values: the scales and fill values of NetCDF's conventions."""
+"""Stored numbers that are not the values: NetCDF's conventions are applied, and others refused."""
 
 import base64
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..doubts import SCALE
 from ..tiles import ArraySource
+
+_FACTOR = re.compile(
+    rf"(?i)((data|value|weight|[a-z])_|re|b)?{SCALE}|(rescale_?)?(slope|intercept)|(add_?)?offset|gain|conversion|bzero|quanti[sz]\w*"
+)
+
+
+def unknown_scales(attributes: Mapping[str, Any]) -> Iterator[str]:
+    """The attributes that would change a number, and that `Packing` does not apply."""
+    for name in filter(_FACTOR.fullmatch, attributes):
+        neutral = 0 if re.search("(?i)offset|zero|intercept|^quanti[sz](ed|ation)$", name) else 1
+        try:
+            changes = (np.asarray(attributes[name], float) != neutral).any()
+        except (ValueError, TypeError):
+            changes = name.lower().startswith("quant")
+        if changes and name not in ("scale_factor", "add_offset"):
+            yield name
 
 
 class Packing:

@@ -38,7 +38,7 @@ def open_text(request: Request, stream: io.BufferedReader) -> Source:
     if banner := _MARKET.search(text.buffer, 0, 4096):
         request.require_no_key()
         request.require_no_labels()
-        text.skip(banner.start())
+        text.take(banner.start())
         return open_market(text, name)
     if name.lower().removesuffix(".gz").endswith(".mtx") and request.header_lines is None:
         raise ValueError(

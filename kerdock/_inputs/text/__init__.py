@@ -1,8 +1,8 @@
 """Rows of numbers from text, as people, spreadsheets and other programs write them.
 
-`lines` decodes, `fields` splits a line, and `form` says where the numbers stand in it. `table`
-tells the header from the rows, and `readings` refuses a table that can be read in another way too.
-`rows` reads it, and `blocks` is the fast way through its ordinary lines. `nested` reads JSON.
+`lines` decodes, and `fields` splits a line. `table` finds the numbers in the first lines, and
+`readings` refuses a table that can be read in another way too. `rows` reads it, and `blocks` is the
+fast way through its ordinary lines. `nested` reads JSON.
 """
 
 from .fields import kind_of_field

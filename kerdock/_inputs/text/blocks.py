@@ -6,46 +6,51 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .form import Form
+from .table import Table
 
-#: The label of a row that may be a spreadsheet's sum.
-TOTAL = r'(?i:[ "]*(grand total|totals?|sum|all)(?![\w-]))'
+TOTAL = r'(?i:[ "]*(grand total|totals?|sum|all)(?![\w-]))'  # may label a spreadsheet's sum
 
 
-def plain_rows(block: str, form: Form, mark: str, dtype: np.dtype[Any]) -> NDArray[Any] | None:
+def plain_rows(block: str, table: Table, mark: str, dtype: np.dtype[Any]) -> NDArray[Any] | None:
     """The rows in whole lines, or None if they must be read one by one. `mark` marks decimals."""
-    separator, before, after = form.separator.strip(" ") or None, form.labels, form.after
+    separator = table.separator.strip(" ") or None
+    before, after = table.span.start, table.length - table.span.stop
+    if table.header and table.header[-1].width and f"\n{table.header[-1].text}\n" in "\n" + block:
+        return None
     if mark == ",":
         block = block.replace(".", "!").replace(",", ".")
     if separator and block.endswith(separator + "\n"):
         block = block.replace(separator + "\n", "\n")
     lines = list(filter(None, block.split("\n")))
-    if form.vector:
-        lines, before, after = list(map(_in_brackets, lines)), 0, 0
+    if table.vector:
+        lines, before, after = [_vector_in(line, table) for line in lines], 0, 0
         block = "".join(lines)
         separator = "," if "," in block else None
     quotes = '"' if separator and '"' in block else None
     if not block.strip() or (quotes and lines[-1].count('"') % 2):
         return None
-    record = [("labels", "O", (before,)), ("numbers", dtype, (form.width,)), ("", "O", (after,))]
+    record = [("labels", "O", (before,)), ("rows", dtype, (table.width,)), ("", "O", (after,))]
     try:
-        table = np.loadtxt(lines, record, None, separator, ndmin=1, quotechar=quotes)
+        found = np.loadtxt(lines, record, None, separator, ndmin=1, quotechar=quotes)
     except ValueError:
         return None
-    numbers = np.ascontiguousarray(table["numbers"])
-    labels = "\n" + "\n".join(table["labels"].ravel().tolist())
+    rows = np.ascontiguousarray(found["rows"])
+    labels = "\n" + "\n".join(found["labels"].ravel().tolist())
     sound = (
-        len(table) == len(lines)
-        and np.isfinite(numbers).all()
+        len(rows) == len(lines)
+        and np.isfinite(rows).all()
         and not re.search(rf"\n{TOTAL}", labels)
         and (separator or before == 1 or not re.search(r"\n[+-]?\d*\.\d", labels))
         and (mark or block.count(".") == labels.count("."))
     )
-    return numbers if sound else None
+    return rows if sound else None
 
 
-def _in_brackets(line: str) -> str:
-    """Empty unless the line is a whole record with one list, which is a field of its own."""
+def _vector_in(line: str, table: Table) -> str:
+    """Empty unless the line is a whole record with one vector, which is a field of its own."""
+    if "[" not in table.model.cells[table.span.start]:
+        cells = line.split(table.separator)
+        return cells[table.span.start] if len(cells) == table.length and '"' not in line else ""
     before, _, rest = line.partition("[")
     inside, closed, after = rest.partition("]")
     alone = closed and before[-1:] in '",;\t ' and after[:1] in '",;\t ' and "[" not in after

@@ -6,15 +6,9 @@ import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 _LONGEST_LINE = 64 << 20  # 64 characters for each column of the widest matrix
-_PIECE = 1 << 14
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
+_PIECE = 1 << 16
 
 
 class LineError(ValueError):
@@ -22,10 +16,10 @@ class LineError(ValueError):
         super().__init__(f"line {number}: {message}")
 
 
-def note(skipped: list[str], what: str, line: Line) -> None:
+def note(skipped: list[str], what: str, line: int) -> None:
     """Name the first line of each kind that is skipped."""
     if not any(each.startswith(what) for each in skipped):
-        skipped.append(f"{what}, the first on line {line.number}")
+        skipped.append(f"{what}, the first on line {line}")
 
 
 @contextmanager
@@ -97,9 +91,11 @@ class Text:
         self.buffer, self.at = "".join(pieces), 0
         return True
 
-    def skip(self, count: int) -> None:
-        self.number += self.buffer.count("\n", self.at, self.at + count)
-        self.at += count
+    def take(self, count: int) -> str:
+        """Use up so many characters."""
+        taken = self.buffer[self.at : self.at + count]
+        self.at, self.number = self.at + count, self.number + taken.count("\n")
+        return taken
 
     def ahead(self) -> Iterator[str]:
         """The next lines with their ends, which are not used up."""
@@ -115,9 +111,3 @@ class Text:
             if not self.more(size):
                 return ""
         return self.buffer[self.at : end]
-
-    def take(self, text: str) -> Line:
-        """Use up `text`, which is the next line or lines."""
-        line = Line(self.number, text[:-1])
-        self.skip(len(text))
-        return line

@@ -7,12 +7,14 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..doubts import LOOKAHEAD, may_hide_vectors
+from ..doubts import LOOKAHEAD, may_hide_vectors, require_no_scale
 from ..request import OPTIONS, Request, Shape, choose, listing
 from .fields import Numbers, entries_of, kind_of_field, quote, require_width
 from .lines import LineError, Text, note
@@ -24,6 +26,7 @@ _START = re.compile(
 _BLANKS = re.compile(r"\s*")
 _LIST = re.compile(r"\[[^\[\]{}]*\]")
 _LONGEST_TOKEN = 16  # a fault so near the end of the buffer may be only a word cut in two
+_CUT = json.dumps("\0")  # stands for a list that has been cut out
 _decode = json.JSONDecoder().raw_decode
 
 
@@ -34,9 +37,9 @@ def starts(text: Text) -> bool:
 
 
 def rows(text: Text, request: Request, skipped: list[str]) -> Iterator[NDArray[Any]]:
-    """Blocks of one row. What is left out is noted in `skipped`."""
-    width = 0
-    for count, (line, value) in enumerate(_values(text, request, skipped)):
+    """Blocks of rows. What is left out is noted in `skipped`."""
+    width, count, tried = 0, 0, ""
+    for line, key, value in _values(text, request, skipped):
         try:
             row = vector_of(value)
         except ValueError as error:
@@ -46,6 +49,42 @@ def rows(text: Text, request: Request, skipped: list[str]) -> Iterator[NDArray[A
             others = f", but the rows before have {width}" * bool(width)
             raise LineError(line, f"row {count} has {len(row)} numbers{others}")
         yield row[None]
+        count += 1
+        while key is not None and row.dtype == float and text.buffer is not tried:
+            tried = text.buffer
+            try:
+                block = _at_once(text, key, width, request.key is None)
+            except (ValueError, LookupError, TypeError, RecursionError):
+                break
+            yield block
+            count += len(block)
+            if not text.buffer.endswith("\n"):  # a whole line must not wait for the next
+                text.more()
+
+
+def _at_once(text: Text, key: str, width: int, alone: bool) -> NDArray[Any]:
+    """Use up the next rows or records in the buffer, if none needs a closer look. Otherwise raise.
+
+    NumPy reads their lists, faster than `json` would, and `json` reads what remains of the records.
+    """
+    ends = ("}\n{", "}, {", "},{") if key else ("], [", "],[", "],\n", "]\n[")
+    end = next((at for each in ends if (at := text.buffer.rfind(each, text.at)) > 0), text.at - 1)
+    block, path = text.buffer[text.at : end + 1], key.split(".")
+    name = f'"{path[-1]}":' * bool(key)
+    first, *rest = block.split(name + " " * (bool(key) and f"{name} [" in block) + "[")
+    lists, _, gaps = zip(*(part.partition("]") for part in rest), strict=True)
+    remains = f"{name}{_CUT}".join([first, *gaps]).lstrip(", \n")
+    if alone and re.search(r'":\s*"?\[[^\]]*\d', remains):
+        raise ValueError("another field may hold vectors")
+    records = json.loads("[" + re.sub(r'(?<=[}"])\n(?=[{"])', ",", remains) + "]")
+    if [reduce(getitem, path if key else (), each) for each in records] != ["\0"] * len(lists):
+        raise ValueError("a list is not the row of its record")
+    lists = tuple(each.replace("\n", " ").strip() for each in lists)
+    found = np.loadtxt(lists, comments=None, delimiter=",", ndmin=2) if all(lists) else np.empty(0)
+    if found.shape != (len(lists), width) or not np.isfinite(found).all():
+        raise ValueError("a list is no row")
+    text.take(len(block))
+    return found
 
 
 def vector_of(value: Any) -> NDArray[Any]:
@@ -64,7 +103,7 @@ def vector_of(value: Any) -> NDArray[Any]:
 def _peek(text: Text) -> str:
     """The next character that is not blank."""
     while True:
-        text.skip(_BLANKS.match(text.buffer, text.at).end() - text.at)  # type: ignore[union-attr]
+        text.take(_BLANKS.match(text.buffer, text.at).end() - text.at)  # type: ignore[union-attr]
         if text.at < len(text.buffer) or not text.more():
             return text.buffer[text.at : text.at + 1]
 
@@ -89,7 +128,7 @@ def _value(text: Text, request: Request) -> Any:
                 raise LineError(number, f"damaged or truncated JSON: {error.msg}") from None
         except (RecursionError, ValueError) as error:
             raise LineError(text.number, f"damaged JSON: {error}") from None
-        text.skip(end - text.at)
+        text.take(end - text.at)
         return value
 
 
@@ -99,9 +138,10 @@ def _items(text: Text, request: Request, skipped: list[str]) -> Iterator[tuple[i
     while mark := _peek(text):
         if mark == "," or mark == ("]" if inside else "["):
             inside ^= mark != ","
-            text.skip(1)
+            text.take(1)
         elif mark == "#":
-            note(skipped, "comments", text.take(next(text.ahead())))
+            note(skipped, "comments", text.number)
+            text.take(len(next(text.ahead())))
         elif mark in "[{":
             yield text.number, _value(text, request)
         else:
@@ -132,8 +172,10 @@ def _is_vector(value: Any) -> bool:
     )
 
 
-def _values(text: Text, request: Request, skipped: list[str]) -> Iterator[tuple[int, Any]]:
-    """The line and the value of each row."""
+def _values(
+    text: Text, request: Request, skipped: list[str]
+) -> Iterator[tuple[int, str | None, Any]]:
+    """The line, the key and the value of each row. The key is None within a whole matrix."""
     key, batch = request.key, None
     for count, (number, item) in enumerate(_items(text, request, skipped)):
         fields: dict[str, list[Any]] = {}
@@ -142,6 +184,8 @@ def _values(text: Text, request: Request, skipped: list[str]) -> Iterator[tuple[
         vectors = [path for path, values in fields.items() if path == "" or _is_vector(values[0])]
         if not count:
             key = _choose(fields, vectors, request)
+            if "." not in str(fields[key][0]):
+                require_no_scale(key, fields, request.name)
             if request.key is None and (left := [path for path in fields if path != key]):
                 skipped.append(listing("field", left))
         if key not in fields:
@@ -157,7 +201,7 @@ def _values(text: Text, request: Request, skipped: list[str]) -> Iterator[tuple[
             raise LineError(batch, "a record holds several vectors, and must be one row")
         batch = number if len(fields[key]) > 1 else None
         for value in fields[key]:
-            yield number, value
+            yield number, None if batch else key, value
 
 
 def _count(value: Any, key: str) -> int:
