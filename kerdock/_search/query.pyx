@@ -34,6 +34,7 @@ from kerdock._search.terms cimport weigh
 from kerdock._search.types cimport (
     BAD_ORDER, BAD_WHERE, CHANGED, CHUNK, OK, OVERFLOW, Costs, Design, Index, Look, Looks, Status
 )
+from kerdock._search.workspace cimport lay_out_search
 
 # A batch of so many may share a dense product that its queries would not choose alone. It does so
 # only up to this miss rate, at which a search has the same hits.
@@ -57,7 +58,7 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     for q in range(count):
         query = queries[q]
         if prepare(query, &requests[q], threads, count):
-            if count > 1 and shares_its_look(query):
+            if count > 1 and shares_its_look(query, &requests[q]):
                 some[looking], their_requests[looking], looking = query, &requests[q], looking + 1
             else:
                 search(query, &requests[q], waiting + 1)
@@ -109,12 +110,14 @@ cdef double dense_cost(const Query* query, const Request* request, int sharing) 
                            query.index.live_count, query.collector.k)
 
 
-cdef bint shares_its_look(const Query* query) noexcept nogil:
+cdef inline bint may_share_a_look(const Index* index, const Request* request) noexcept nogil:
+    return index.positions >= SHARED_ROWS and request.k < 0 and not index.row_norm
+
+
+cdef bint shares_its_look(const Query* query, const Request* request) noexcept nogil:
     """In a group, a query must keep its own bounds, so it needs a threshold that leaves few."""
-    cdef const Index* index = query.index
-    if index.positions < SHARED_ROWS or query.collector.k or query.looks.keep_first:
-        return False
-    return not index.row_norm and 4 * query.looks.candidates[0] < index.positions // BLOCK
+    return (may_share_a_look(query.index, request) and not query.looks.keep_first
+            and 4 * query.looks.candidates[0] < query.index.positions // BLOCK)
 
 
 cdef bint prepare(Query* query, const Request* request, Threads* threads,
@@ -335,6 +338,8 @@ cdef void give_up(Query* query, Reason reason) noexcept nogil:
 cdef Status start(Query* query, const Request* request, Threads* threads) noexcept nogil:
     cdef const Index* index = query.index
     query.threads, threads.awake = threads, 0
+    lay_out_search(query, query.own_threads.search if may_share_a_look(index, request) else
+                   threads.search)
     query.scan.bounds, query.scan.kept_count = threads.bounds, -1
     query.sets.open = <uint64_t*>threads.bounds.open
     memset(&query.stats, 0, sizeof(Stats))

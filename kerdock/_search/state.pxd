@@ -154,6 +154,7 @@ cdef struct Sampling:
 cdef struct Threads:
     int workers, awake
     Watch* watch
+    char* search  # the arrays of one search; queries that take turns find them in the cache
     char* lanes  # each thread's buffers for a tile
     int64_t* positions
     Entry* candidates

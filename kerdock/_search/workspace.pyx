@@ -34,8 +34,6 @@ cdef void lay_out_part(Query* query, int p, Arena* arena) noexcept nogil:
     cdef size_t n = design.inner, d = design.d, rank = design.rank
     cdef Part* part = &query.target.parts[p]
     cdef Pursuit* pursuit = &query.pursuits[p]
-    query.x.own_f32[p] = <float*>take(arena, 4 * n)
-    query.x.own_f64[p] = <double*>take(arena, 8 * n)
     part.wide = <double*>take(arena, 8 * n)
     part.coefficients = <double*>take(arena, 8 * rank)
     part.plain = <float*>take(arena, 4 * d)
@@ -51,6 +49,7 @@ cdef void lay_out_part(Query* query, int p, Arena* arena) noexcept nogil:
     query.scan.low_weights[p] = <float*>take(arena, 4 * rank)
     query.screen.weights[p].codes = <int16_t*>take(arena, 4 * design.screen_bytes)
     query.screen.weights[p].low = <float*>take(arena, 2 * design.screen_bytes)
+    query.scan.estimates[p] = <float*>take(arena, 4 * query.index.positions)
 
 
 cdef void lay_out_peeling(Peeling* peeling, const Index* index, Arena* arena) noexcept nogil:
@@ -62,6 +61,19 @@ cdef void lay_out_peeling(Peeling* peeling, const Index* index, Arena* arena) no
     for p in range(2):
         peeling.votes[p] = <float*>take(arena, 4 * index.positions)
         peeling.remainder[p] = <double*>take(arena, 8 * index.design.n)
+
+
+cdef size_t lay_out_search(Query* query, char* memory) noexcept nogil:
+    """Point the arrays that a query needs only while it searches into `memory`."""
+    cdef Arena arena = Arena(memory, 0)
+    cdef int p
+    query.scan.low_rows = <int64_t*>take(&arena, 8 * query.index.design.rank)
+    query.screen.mixed = <float*>take(&arena, 4 * query.index.design.n)
+    for p in range(2):
+        lay_out_part(query, p, &arena)
+    if query.index.row_norm:
+        lay_out_peeling(&query.peeling, query.index, &arena)
+    return arena.used
 
 
 cdef void lay_out_threads(Threads* threads, const Index* index, size_t blocks,
@@ -89,20 +101,16 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     cdef size_t blocks = (index.positions // BLOCK + 63) // 64 * 64  # `reach` reads 64 at once
     cdef int p
     for p in range(2):
-        lay_out_part(query, p, &arena)
+        query.x.own_f32[p] = <float*>take(&arena, 4 * index.design.inner)
+        query.x.own_f64[p] = <double*>take(&arena, 8 * index.design.inner)
     query.x.given = <double*>take(&arena, 8 * index.design.n)
-    query.scan.low_rows = <int64_t*>take(&arena, 8 * index.design.rank)
     query.scan.kept = <KeptBlock*>take(&arena, sizeof(KeptBlock) * blocks // KEPT_SHARE)
-    query.screen.mixed = <float*>take(&arena, 4 * index.design.n)
     query.sets.own_allowed = <uint64_t*>take(&arena, 8 * blocks)
     query.collector.hits = <Entry*>take(&arena, sizeof(Entry) * (index.positions + 1))
     if index.design.metric:
         query.deferred.positions = <int64_t*>take(&arena, 8 * index.positions)
         query.deferred.products = <double*>take(&arena, 8 * index.positions)
-    for p in range(2):
-        query.scan.estimates[p] = <float*>take(&arena, 4 * index.positions)
-    if index.row_norm:
-        lay_out_peeling(&query.peeling, index, &arena)
+    query.own_threads.search = <char*>take(&arena, lay_out_search(query, NULL))
     lay_out_threads(&query.own_threads, index, blocks, &arena)
     return arena.used
 
