@@ -237,7 +237,8 @@ cdef void compute_elected(Query* query, const Round* current, double all_found) 
 
 cdef bint may_go_on(Query* query) noexcept nogil:
     """Is peeling, with the subtraction that is due, still cheaper than the dense product?"""
-    query.search_cost = plan.cost_of_peeling(query.stats.spent + subtraction_cost(query))
+    query.search_cost = plan.cost_of_peeling(query.stats.spent + subtraction_cost(query),
+                                             query.threads.peeled, query.threads.gave_up_peeling)
     return query.search_cost < query.dense_cost
 
 
@@ -292,6 +293,7 @@ cdef bint peel(Query* query) noexcept nogil:
     cdef Peeling* peeling = &query.peeling
     cdef bint pays = True
     peeling.counted, peeling.found_energy = 0, 0
+    query.threads.peeled += 1
     aim_at_x(&query.target, query.index, &query.x, BIT_TABLE)
     while pays and query.x.norm and in_range(&query.target, query.index, query.x.parts):
         pays = peel_round(query)

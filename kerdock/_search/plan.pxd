@@ -30,5 +30,5 @@ cpdef Round first_round(Costs costs, int parts, double least_energy, double k) n
 cpdef double doubtful_rows(Costs costs, int parts, Round current) noexcept nogil
 cpdef double next_votes(Costs costs, int parts, Round current, double left,
                         double subtraction, double look) noexcept nogil
-cpdef double cost_of_peeling(double spent) noexcept nogil
+cpdef double cost_of_peeling(double spent, int tried, int failed) noexcept nogil
 cpdef bint progressed(double left) noexcept nogil

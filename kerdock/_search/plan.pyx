@@ -260,9 +260,12 @@ cdef double VOTES = 8, FEWEST_ENTRIES = 8, MOST_ENTRIES = 24
 cdef double PEELING_SHARE = 0.5  # of a dense product; one round's votes may take half of that
 
 
-cpdef double cost_of_peeling(double spent) noexcept nogil:
-    """What peeling is taken to cost in all, when it has cost so much and is not done."""
-    return spent / PEELING_SHARE
+cpdef double cost_of_peeling(double spent, int tried, int failed) noexcept nogil:
+    """What peeling is taken to cost in all, when it has cost so much and is not done.
+
+    It is less likely to pay if it has `failed` for many of a group's queries that have `tried` it.
+    """
+    return spent / (PEELING_SHARE * max(0.25, 1 - failed / (tried + 1.0)))
 
 
 cpdef bint progressed(double left) noexcept nogil:

@@ -53,6 +53,7 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     cdef Query* query
     cdef int waiting = 0, before = 0, looking = 0, q
     threads.watch, threads.masked.mask = watch, NULL
+    threads.peeled = threads.gave_up_peeling = 0
     # At first each query counts on all the others to share its dense product. If too few do, those
     # for which it is no longer cheaper search after all.
     for q in range(count):
@@ -182,7 +183,8 @@ cdef Reason begin(Query* query, const Request* request) noexcept nogil:
     ):
         return MANY_HITS
     if index.row_norm and index.shards[0].bits and not peel(query):
-        return SHARED_READS if query.search_cost < costs.dense else MANY_HITS
+        query.threads.gave_up_peeling += query.dense_cost < costs.dense
+        return SHARED_READS if query.dense_cost < costs.dense else MANY_HITS
     if query.stats.certified:
         return NO_REASON
     if not query.target.peeled:

@@ -153,6 +153,7 @@ cdef struct Sampling:
 # Threads, and the memory that they read through. A group of queries shares one.
 cdef struct Threads:
     int workers, awake
+    int peeled, gave_up_peeling  # of the group's queries so far; the latter for a shared product
     Watch* watch
     char* search  # the arrays of one search; queries that take turns find them in the cache
     char* lanes  # each thread's buffers for a tile
