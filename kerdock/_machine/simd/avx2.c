@@ -5,6 +5,7 @@
 #define VECTOR_BYTES 32
 #define REGISTER "x"
 #define MAX_RADIX 8
+#define DOT_VECTORS 3
 #include "vector_types.h"
 
 INLINE __m128i load_bytes(const void *at, int64_t count) {

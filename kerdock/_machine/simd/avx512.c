@@ -5,6 +5,7 @@
 #define VECTOR_BYTES 64
 #define REGISTER "v"
 #define MAX_RADIX 16
+#define DOT_VECTORS 6
 #include "vector_types.h"
 
 INLINE f32v load_f32(kd_kind kind, const void *at) {

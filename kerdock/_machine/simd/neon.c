@@ -5,6 +5,7 @@
 #define VECTOR_BYTES 16
 #define REGISTER "w"
 #define MAX_RADIX 16
+#define DOT_VECTORS 3
 #include "vector_types.h"
 
 INLINE uint8x8_t load_bytes(const void *at, int64_t count) {

@@ -13,6 +13,7 @@
 /* A panel is the rows that stay in the first cache while all the vectors go by. */
 #define PANEL_BYTES 16384
 #define PANEL_ROWS 64
+#define COPY_FROM 24 /* vectors */
 
 /* Ones in the last `count` lanes, and zeros in the others. */
 INLINE VEC NAME(last_lanes)(int64_t count) {
@@ -21,9 +22,9 @@ INLINE VEC NAME(last_lanes)(int64_t count) {
 }
 
 /* Adds the products in one step of columns, which starts at column i, each times its weight. */
-INLINE void NAME(add_step)(VEC sums[3][4], kd_kind kind, const char *const *rows,
+INLINE void NAME(add_step)(VEC sums[DOT_VECTORS][4], kd_kind kind, const char *const *rows,
                            const REAL *const *xs, int width, int64_t i, VEC weights) {
-    VEC x[3];
+    VEC x[DOT_VECTORS];
     FOR_WIDTH x[v] = *(const VEC *)(xs[v] + i) * weights;
     FOR_FOUR_ROWS {
         VEC entries = NAME(load)(kind, rows[r] + i * (kd_bits(kind) / 8));
@@ -36,14 +37,14 @@ INLINE void NAME(add_step)(VEC sums[3][4], kd_kind kind, const char *const *rows
     }
 }
 
-/* The products of one chunk of four rows with up to three vectors, whose twelve sums just fit the
- * registers of AVX2. Columns that do not fill a step are read together with those before them,
+/* The products of one chunk of four rows with up to DOT_VECTORS vectors, whose sums just fit the
+ * registers. Columns that do not fill a step are read together with those before them,
  * which get a weight of zero. If there are several vectors, `upcoming`, a chunk with entries of
  * `upcoming_size` bytes, is fetched into the cache on the way. */
 INLINE void NAME(tile)(f64x4 *out, kd_kind kind, const char *const *rows, const REAL *const *xs,
                        int width, int64_t length, const char *upcoming, int64_t upcoming_size) {
     const int64_t whole = length & -STEP;
-    VEC sums[3][4];
+    VEC sums[DOT_VECTORS][4];
     FOR_WIDTH FOR_FOUR_ROWS sums[v][r] = (VEC){0};
     if (whole < length) {
         const VEC weights = NAME(last_lanes)(length - whole);
@@ -98,11 +99,11 @@ typedef struct {
 INLINE void NAME(dot_panel)(double *out, int64_t stride, const NAME(panel) *panel,
                             const REAL *const *xs, int width, int64_t turn) {
     const int64_t height = panel->height, from = panel->from, length = panel->length;
-    const REAL *parts[3];
+    const REAL *parts[DOT_VECTORS];
     FOR_WIDTH parts[v] = xs[v] + from;
     for (int64_t first = 0; first < height; first += 4) {
         const char *rows[4];
-        f64x4 sums[3];
+        f64x4 sums[DOT_VECTORS];
         FOR_FOUR_ROWS rows[r] = panel->rows[first + r];
         NAME(tile)(sums, OWN_KIND, rows, parts, width, length, panel->upcoming[first + (turn & 3)],
                    panel->upcoming_size);
@@ -117,7 +118,8 @@ INLINE void NAME(dot_panel)(double *out, int64_t stride, const NAME(panel) *pane
     }
 }
 
-/* Many vectors are bound by arithmetic, so each panel of rows is widened once for them all. */
+/* Many vectors are bound by arithmetic, so each panel of rows is widened once for them all. For
+ * enough of them, any panel is copied: rows in place may straddle cache lines, or share a set. */
 APART void NAME(dot_many)(double *out, int64_t stride, kd_kind kind, const char *const *rows,
                           int64_t count, const REAL *const *xs, int64_t vectors, int64_t n) {
     _Alignas(64) REAL widened[STEP + PANEL_BYTES / sizeof(REAL)];
@@ -133,18 +135,21 @@ APART void NAME(dot_many)(double *out, int64_t stride, kd_kind kind, const char 
                 panel.upcoming[r] = rows[least(first + most + r, count - 1)] + panel.from * size;
                 panel.rows[r] =
                     r < panel.height ? rows[first + r] + panel.from * size : panel.rows[r - 1];
-                if (kind == OWN_KIND || r >= panel.height) continue;
+                if ((kind == OWN_KIND && vectors < COPY_FROM) || r >= panel.height) continue;
                 REAL *row = widened + STEP + r * pitch;
 #define WIDEN(each) case each: NAME(widen)(row, each, panel.rows[r], panel.length); break;
                 switch (kind) { EACH_KIND(WIDEN) default: break; }
 #undef WIDEN
                 panel.rows[r] = (const char *)row;
             }
-            int64_t v = 0; /* three at a time, and then in pairs, so that none is left alone */
-            for (; v + 3 <= vectors && v + 4 != vectors; v += 3)
-                NAME(dot_panel)(out + v * stride + first, stride, &panel, xs + v, 3, v);
-            for (; v < vectors; v += 2)
-                NAME(dot_panel)(out + v * stride + first, stride, &panel, xs + v, 2, v);
+            int64_t v = 0; /* the most at a time, then threes and pairs, so that none is left alone */
+#define TAKE(width)                                                   \
+    for (; v + width <= vectors && v + width + 1 != vectors; v += width) \
+        NAME(dot_panel)(out + v * stride + first, stride, &panel, xs + v, width, v / width);
+            TAKE(DOT_VECTORS)
+            if (DOT_VECTORS > 3) TAKE(3)
+            TAKE(2)
+#undef TAKE
         }
 }
 
