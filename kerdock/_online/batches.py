@@ -66,7 +66,7 @@ def answer(
                 hits = sum(len(indices) for indices, _, _ in found)
                 for at, each in enumerate(found):
                     receive(alone(block[at], allowed[at]) if 0 < most < len(each[0]) else each)
-                few_hits = question.k is None and hits < FEW_HITS * len(block)
+                few_hits = hits < FEW_HITS * len(block)
                 size = threads * group_size(engine, question.estimator, few_hits)
                 if bar is not None:
                     bar.update(len(block))

@@ -19,7 +19,6 @@ from kerdock._search.state cimport RowSets, Threads
 from kerdock._search.types cimport CHUNK, Index
 
 cdef enum:
-    RUN = 64  # the blocks that one call of `reach` takes
     COUNTED_RUNS = 6  # a plan needs no larger sample
     SAMPLED_ROWS = 64  # screened to see how many candidates would pass
     ROUND_ROWS = 8  # computed before the cut is looked at again, at least

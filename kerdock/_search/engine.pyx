@@ -13,7 +13,7 @@ from kerdock._machine.native cimport Watch, address, parallel, watch_signals
 from kerdock._search.allowed cimport position_of
 from kerdock._search.query cimport answer, copy_hits, estimate
 from kerdock._search.state cimport (
-    CROWDED_CUT, DENSE_QUERIES, FEW_COLUMNS, KEPT_SHARE, MANY_HITS, MOST_QUERIES, SHARED_ROWS,
+    CROWDED_CUT, DENSE_QUERIES, FEW_COLUMNS, MANY_HITS, MOST_QUERIES, SHARED_ROWS,
     UNLIKE_QUERY, Stats
 )
 from kerdock._search.types cimport (
@@ -143,11 +143,11 @@ cdef class Engine:
     def group_size(self, bint few_hits):
         """The most queries that are worth answering together, on one thread.
 
-        More can share a look, if they have a threshold and their `few_hits` take little memory.
+        More can share a look, if their `few_hits` take little memory.
         """
         cdef int64_t rows = self.index.positions
         if few_hits and rows >= SHARED_ROWS:
-            return max(16, min(KEPT_SHARE * GROUP_ROWS // rows, <int64_t>MOST_QUERIES))
+            return max(16, min(16 * GROUP_ROWS // rows, <int64_t>MOST_QUERIES))
         return max(16, min(GROUP_ROWS // rows, <int64_t>DENSE_QUERIES))
 
     @property

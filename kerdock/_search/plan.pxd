@@ -18,6 +18,9 @@ cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil
 cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, int64_t k,
                          double spent) noexcept nogil
 cpdef Looks looks_from(Costs costs, int64_t first, bint guessed) noexcept nogil
+cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil
+cpdef bint stays_together(Costs costs, int parts, int64_t rows, double candidates,
+                          double done) noexcept nogil
 cpdef double cost_of_look(Costs costs, int parts, Looks looks, int number) noexcept nogil
 cpdef double equivalent_cut(Forecast forecast, double noise, double less_noise) noexcept nogil
 cpdef int64_t rows_for_a_cut(Costs costs, int64_t k) noexcept nogil

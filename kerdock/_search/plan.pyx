@@ -202,6 +202,26 @@ cpdef double negligible_margin(Costs costs) noexcept nogil:
     return 2 * costs.four_directions / (costs.table_row * costs.inner)
 
 
+# A look that the queries of a group share. It takes about half as long, but there is no second one.
+
+cdef double RISING_CUT = 3  # times as many candidates reach it as reach the final cut of a top k
+
+
+cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil:
+    cdef double candidates = looks.candidates[0] * (RISING_CUT if top else 1)
+    return candidates * costs.candidate < cost_of_rows(&costs, parts, looks.rows[0]) / 2
+
+
+cpdef bint stays_together(Costs costs, int parts, int64_t rows, double candidates,
+                          double done) noexcept nogil:
+    """Is it better to go on than to start again alone, with this share of the look `done`?
+
+    Candidates come faster at first, if the cut rises, and so their number goes by a square root.
+    """
+    cdef double to_come = candidates * (1 / sqrt(done) - 1) * costs.candidate
+    return to_come < (1 + done) * cost_of_rows(&costs, parts, rows)
+
+
 # After a look
 
 cpdef double cost_of_look(Costs costs, int parts, Looks looks, int number) noexcept nogil:

@@ -11,7 +11,6 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from kerdock._core cimport Entry
-from kerdock._machine.loops cimport BLOCK
 from kerdock._machine.native cimport default_floats, restore_floats, stopped, unchanged
 from kerdock._search cimport evidence, plan
 from kerdock._search.allowed cimport allow_rows, in_bounds, list_named, open_rows
@@ -23,7 +22,7 @@ from kerdock._search.margins cimport FIRST_LOOK, LATER_LOOKS, MIN_DIMENSION, vou
 from kerdock._search.peel cimport certify, peel
 from kerdock._search.pursuit cimport pursue, start_pursuit
 from kerdock._search.rows cimport compute
-from kerdock._search.scan cimport look, look_together
+from kerdock._search.scan cimport look
 from kerdock._search.state cimport (
     CROWDED_CUT, DENSE_QUERIES, EXTREME_SCALE, FEW_COLUMNS, FEW_ROWS, FORCED, MANY_HITS,
     MANY_SAMPLES, MOST_QUERIES, NO_REASON, SHARED_READS, SHARED_ROWS, UNLIKE_QUERY, Pass, Reason,
@@ -31,15 +30,17 @@ from kerdock._search.state cimport (
 )
 from kerdock._search.target cimport TABLE, aim_at_x, in_range, load_x
 from kerdock._search.terms cimport weigh
+from kerdock._search.together cimport search_together
 from kerdock._search.types cimport (
     BAD_ORDER, BAD_WHERE, CHANGED, CHUNK, OK, OVERFLOW, Costs, Design, Index, Look, Looks, Status
 )
 from kerdock._search.workspace cimport lay_out_search
 
-# A batch of so many may share a dense product that its queries would not choose alone. It does so
-# only up to this miss rate, at which a search has the same hits.
+# A batch of so many may share a look or a dense product, though its queries would go about it
+# otherwise alone. It does so only up to this miss rate, at which all ways have the same hits.
 cdef int64_t LARGE_BATCH = 16
 cdef double SAME_HITS = 1e-6
+cdef int FEWEST_TOGETHER = 8
 
 
 # A group
@@ -59,16 +60,17 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     for q in range(count):
         query = queries[q]
         if prepare(query, &requests[q], threads, count):
-            if count > 1 and shares_its_look(query, &requests[q]):
+            if count >= FEWEST_TOGETHER and shares_its_look(query, &requests[q]):
                 some[looking], their_requests[looking], looking = query, &requests[q], looking + 1
             else:
                 search(query, &requests[q], waiting + 1)
         waiting += query.stats.dense
     if looking:
-        look_together(some, looking)
+        search_together(some, looking)
     for q in range(looking):
-        open_rows(&some[q].sets, some[q].index)
-        search(some[q], their_requests[q], waiting + 1)
+        # It takes the same first look again, which uses no more of the miss rate.
+        if not some[q].scan.together and prepare(some[q], their_requests[q], threads, count):
+            search(some[q], their_requests[q], waiting + 1)
         waiting += some[q].stats.dense
     while waiting != before:
         before = waiting
@@ -104,21 +106,24 @@ cdef bint too_far(const Query* query) noexcept nogil:
     return False
 
 
+cdef inline bint may_share(const Query* query, const Request* request) noexcept nogil:
+    return request.batch_size >= LARGE_BATCH and 0 < query.estimator.miss_rate <= SAME_HITS
+
+
 cdef double dense_cost(const Query* query, const Request* request, int sharing) noexcept nogil:
-    if request.batch_size < LARGE_BATCH or not 0 < query.estimator.miss_rate <= SAME_HITS:
-        sharing = 1
-    return plan.dense_cost(query.index.costs, query.x.parts, min(sharing, <int>DENSE_QUERIES),
-                           query.index.live_count, query.collector.k)
+    sharing = min(sharing, <int>DENSE_QUERIES) if may_share(query, request) else 1
+    return plan.dense_cost(query.index.costs, query.x.parts, sharing, query.index.live_count,
+                           query.collector.k)
 
 
-cdef inline bint may_share_a_look(const Index* index, const Request* request) noexcept nogil:
-    return index.positions >= SHARED_ROWS and request.k < 0 and not index.row_norm
+cdef inline bint has_shared_looks(const Index* index) noexcept nogil:
+    return index.positions >= SHARED_ROWS and index.costs.screens and not index.row_norm
 
 
 cdef bint shares_its_look(const Query* query, const Request* request) noexcept nogil:
-    """In a group, a query must keep its own bounds, so it needs a threshold that leaves few."""
-    return (may_share_a_look(query.index, request) and not query.looks.keep_first
-            and 4 * query.looks.candidates[0] < query.index.positions // BLOCK)
+    return may_share(query, request) and has_shared_looks(query.index) and plan.pays_together(
+        query.index.costs, query.x.parts, query.looks, query.collector.k > 0
+    )
 
 
 cdef bint prepare(Query* query, const Request* request, Threads* threads,
@@ -340,9 +345,8 @@ cdef void give_up(Query* query, Reason reason) noexcept nogil:
 cdef Status start(Query* query, const Request* request, Threads* threads) noexcept nogil:
     cdef const Index* index = query.index
     query.threads, threads.awake = threads, 0
-    lay_out_search(query, query.own_threads.search if may_share_a_look(index, request) else
-                   threads.search)
-    query.scan.bounds, query.scan.kept_count = threads.bounds, -1
+    lay_out_search(query, query.own_threads.search if has_shared_looks(index) else threads.search)
+    query.scan.bounds = threads.bounds
     query.sets.open = <uint64_t*>threads.bounds.open
     memset(&query.stats, 0, sizeof(Stats))
     query.target.peeled = query.peeling.known_count = query.collector.count = 0

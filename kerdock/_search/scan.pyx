@@ -4,17 +4,17 @@ A pass is cut into tiles, which are dealt out to threads. No row's result depend
 that is why `workers` never changes an answer.
 """
 
-from libc.stdint cimport int16_t, int32_t, int64_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.stdint cimport int32_t
+from libc.string cimport memset
 
 from kerdock._machine.loops cimport (
-    BLOCK, CLOSED, INT4, INT8, TILE, Bounds, Filter, Kind, Terms, bits_of, loops
+    BLOCK, CLOSED, INT4, INT8, TILE, Filter, Kind, Terms, bits_of, loops
 )
 from kerdock._machine.native cimport Probe, announce, any_on_disk, parallel
 from kerdock._search.metrics cimport own_threshold
-from kerdock._search.state cimport KEPT_SHARE, KeptBlock, Scan, Threads, threads_for
+from kerdock._search.state cimport Threads, threads_for
 from kerdock._search.terms cimport code_shift, fitting, new_picks, weigh_directions
-from kerdock._search.types cimport CHUNK, Design, Shard, index_at, shard_at
+from kerdock._search.types cimport CHUNK, Design, index_at, shard_at
 
 cdef enum:
     WIDE = 4 * TILE
@@ -24,26 +24,11 @@ cdef enum:
     MOST_WORKERS = 256
     ROW_BYTES = 28  # over all of those buffers
 
-# Some columns of one shard's table, and the buffers of the thread that has them.
-cdef struct Tile:
-    const Shard* shard
-    int64_t offset, width
-    int16_t* words[2]
-    float* sum[2]
-    float* low[2]
-    double* eps
-
-ctypedef void (*TileTask)(const void* context, const Tile* tile) noexcept nogil
-
 cdef struct Job:
     const Query* query
     TileTask task
     const void* context
     int64_t first, width
-
-cdef struct Group:
-    Query** queries
-    int count
 
 cdef struct Addition:
     const Query* query
@@ -200,56 +185,28 @@ cdef int64_t bound_filtered(const Bounds* bounds, const Terms* terms, Filter fil
     return blocks * BLOCK
 
 
-cdef void bound_tile(const Query* query, const Tile* tile, const uint64_t* rows,
+cdef void bound_tile(const Query* query, const Tile* tile, const Bounds* bounds,
                      const Picks* then) noexcept nogil:
-    """Sum and bound one tile, for the set of `rows`. The picks `then` are fetched meanwhile."""
-    cdef const Bounds* whole = &query.scan.bounds
-    cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK, first = 0
-    cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, rows + block,
-                                whole.floor)
+    """Sum and bound one tile. The picks `then` are fetched meanwhile."""
+    cdef int64_t first = 0
     cdef Terms terms[2]
     cdef int p
     for p in range(query.x.parts):
         terms[p] = terms_in(tile, query, p)
         sum_in(&terms[p], tile, query, p, then)
     if query.scan.filter.slope and tile.shard.excess:
-        first = bound_filtered(&bounds, terms, query.scan.filter, tile)
+        first = bound_filtered(bounds, terms, query.scan.filter, tile)
     if first < tile.width:
-        loops.bound(&bounds, terms, query.x.parts, not query.collector.by_value,
+        loops.bound(bounds, terms, query.x.parts, not query.collector.by_value,
                     thresholds_in(tile, query), first, tile.width)
 
 
-cdef void alone_task(const void* context, const Tile* tile) noexcept nogil:
-    bound_tile(<Query*>context, tile, (<Query*>context).sets.open, NULL)
-
-
-cdef void set_bounds_aside(Scan* scan, const Tile* tile, int64_t room) noexcept nogil:
-    """Keep the bounds of the blocks that reach the floor, or drop out if they exceed `room`."""
-    cdef int32_t found[WIDE_BLOCKS]
-    cdef int64_t first = (tile.shard.start + tile.offset) // BLOCK, i
-    cdef int64_t count = loops.collect(found, scan.bounds.peaks + first,
-                                       (tile.width - 1) // BLOCK + 1, scan.bounds.floor, False)
-    cdef KeptBlock* kept = scan.kept + scan.kept_count
-    if scan.kept_count + count > room:
-        scan.kept_count = -1
-        return
-    scan.kept_count += count
-    for i in range(count):
-        kept[i].block, kept[i].peak = first + found[i], scan.bounds.peaks[first + found[i]]
-        memcpy(kept[i].gaps, scan.bounds.gaps + 32 * kept[i].block, sizeof(kept.gaps))
-
-
-cdef void together_task(const void* context, const Tile* tile) noexcept nogil:
-    cdef const Group* group = <Group*>context
-    cdef Query* query
-    cdef Picks following
-    cdef int q
-    for q in range(group.count):
-        query = group.queries[q]
-        following = new_picks(&group.queries[(q + 1) % group.count].pursuits[0])
-        if query.scan.kept_count >= 0:
-            bound_tile(query, tile, query.sets.allowed, &following)
-            set_bounds_aside(&query.scan, tile, query.index.positions // (BLOCK * KEPT_SHARE))
+cdef void look_task(const void* context, const Tile* tile) noexcept nogil:
+    cdef const Bounds* whole = &(<Query*>context).scan.bounds
+    cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
+    cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block,
+                                whole.floor)
+    bound_tile(<Query*>context, tile, &bounds, NULL)
 
 
 # Whole passes
@@ -291,43 +248,22 @@ cdef void close_blocks(float* peaks, int64_t count) noexcept nogil:
         peaks[block] = CLOSED
 
 
-cdef void look(Query* query) noexcept nogil:
-    """Bound every open row, once the query has been weighed; or bring back the kept bounds."""
-    cdef Scan* scan = &query.scan
+cdef double start_look(Query* query) noexcept nogil:
+    """Fetch and count the rows of a look, and return its cost."""
     cdef double cost = 0
     cdef Picks picks
-    cdef KeptBlock kept
     cdef int p
     for p in range(query.x.parts):
         picks = new_picks(&query.pursuits[p])
         cost += charge(query, CODES, &picks, query.index.costs.look)
-    if scan.kept_count < 0:
-        close_blocks(scan.bounds.peaks, query.sets.first // BLOCK)
-        each_tile(query, alone_task, query, cost, query.index.design.table_kind == INT4,
-                  query.sets.first)
-        return
-    close_blocks(scan.bounds.peaks, query.index.positions // BLOCK)
-    for kept in scan.kept[:scan.kept_count]:
-        scan.bounds.peaks[kept.block] = kept.peak
-        memcpy(scan.bounds.gaps + 32 * kept.block, kept.gaps, sizeof(kept.gaps))
-    scan.kept_count = -1
+    return cost
 
 
-cdef void look_together(Query** queries, int count) noexcept nogil:
-    """Work out the bounds for each one's next `look`. All visit a tile before the next is read.
-
-    A query that has too many bounds to keep drops out, and its `look` works them out again.
-    """
-    cdef Group group = Group(queries, count)
-    cdef int64_t first = queries[0].sets.first
-    cdef Picks picks
-    cdef int q, p
-    for q in range(count):
-        queries[q].scan.kept_count, first = 0, min(first, queries[q].sets.first)
-        for p in range(queries[q].x.parts):
-            picks = new_picks(&queries[q].pursuits[p])
-            fetch(queries[q], CODES, &picks)
-    each_tile(queries[0], together_task, &group, 0, False, first)
+cdef void look(Query* query) noexcept nogil:
+    """Bound every open row, once the query has been weighed."""
+    close_blocks(query.scan.bounds.peaks, query.sets.first // BLOCK)
+    each_tile(query, look_task, query, start_look(query), query.index.design.table_kind == INT4,
+              query.sets.first)
 
 
 cdef void add_codes_task(const void* context, const Tile* tile) noexcept nogil:

@@ -12,10 +12,10 @@ from kerdock._search.types cimport Estimator, Forecast, Index, Looks, Status
 
 cdef enum:
     MOST_PASSES = 24  # that are recorded
-    MOST_QUERIES = 384  # in a group
+    MOST_QUERIES = 512  # in a group
     DENSE_QUERIES = 96  # that share one dense product
     SHARED_ROWS = 524288  # with fewer, what every look reads stays in the cache anyway
-    KEPT_SHARE = 8  # a query in a group keeps the bounds of at most one block in so many
+    WAITING = 256  # candidates that a query collects during a shared look, before it screens them
     OFFERED = 128  # entries that are shown to the collector at once
     PRODUCTS = 32768  # in a piece of a dense product; there is room for two
 
@@ -65,12 +65,6 @@ cdef struct Pursuit:
     double gain  # turns the weighted sum of codes into an estimate, in radii
     double variance, rounding_variance  # of that estimate: from the residual, and from the codes
 
-# The bounds of one block, set aside while other queries use the threads' own.
-cdef struct KeptBlock:
-    int64_t block
-    float peak
-    uint32_t gaps[32]
-
 # What turns each part's sums over the table into estimates and bounds.
 cdef struct Scan:
     Terms terms[2]
@@ -82,8 +76,9 @@ cdef struct Scan:
     double noise  # the standard deviation of a typical row's estimate
     Bounds bounds
     Filter filter  # not used if its slope is 0
-    KeptBlock* kept
-    int64_t kept_count  # -1 unless it has looked together with others, and kept all that it needs
+    bint together  # it shares its look with others
+    int64_t* waiting  # the positions of that look's candidates which have not been screened yet
+    int64_t waiting_count
     float* estimates[2]  # by position, for those who want more than bounds
 
 # The same for the rows of the screen.

@@ -12,9 +12,7 @@ from kerdock._core cimport Entry
 from kerdock._machine.loops cimport BLOCK, Quad
 from kerdock._machine.native cimport allocate, reserve, unreserve
 from kerdock._search.scan cimport lane_bytes
-from kerdock._search.state cimport (
-    KEPT_SHARE, PRODUCTS, KeptBlock, Part, Peeling, Pursuit, Sampling, Threads
-)
+from kerdock._search.state cimport PRODUCTS, WAITING, Part, Peeling, Pursuit, Sampling, Threads
 from kerdock._search.types cimport BAD_ARGUMENT, CHUNK, NO_MEMORY, OK, UNROTATED, Design
 
 # With no memory, it only counts.
@@ -68,6 +66,7 @@ cdef size_t lay_out_search(Query* query, char* memory) noexcept nogil:
     cdef Arena arena = Arena(memory, 0)
     cdef int p
     query.scan.low_rows = <int64_t*>take(&arena, 8 * query.index.design.rank)
+    query.scan.waiting = <int64_t*>take(&arena, 8 * WAITING)
     query.screen.mixed = <float*>take(&arena, 4 * query.index.design.n)
     for p in range(2):
         lay_out_part(query, p, &arena)
@@ -104,7 +103,6 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
         query.x.own_f32[p] = <float*>take(&arena, 4 * index.design.inner)
         query.x.own_f64[p] = <double*>take(&arena, 8 * index.design.inner)
     query.x.given = <double*>take(&arena, 8 * index.design.n)
-    query.scan.kept = <KeptBlock*>take(&arena, sizeof(KeptBlock) * blocks // KEPT_SHARE)
     query.sets.own_allowed = <uint64_t*>take(&arena, 8 * blocks)
     query.collector.hits = <Entry*>take(&arena, sizeof(Entry) * (index.positions + 1))
     if index.design.metric:

@@ -85,11 +85,15 @@ INLINE u16v interleave_words(u16v a, u16v b, int half) {
                        : _mm512_unpacklo_epi16((__m512i)a, (__m512i)b));
 }
 
-INLINE void store_lanes(int16_t *at, int step, u16v v) {
-    _mm_storeu_si128((void *)at, _mm512_castsi512_si128((__m512i)v));
-    _mm_storeu_si128((void *)(at + step), _mm512_extracti32x4_epi32((__m512i)v, 1));
-    _mm_storeu_si128((void *)(at + 2 * step), _mm512_extracti32x4_epi32((__m512i)v, 2));
-    _mm_storeu_si128((void *)(at + 3 * step), _mm512_extracti32x4_epi32((__m512i)v, 3));
+INLINE u16v alternate_lanes(u16v a, u16v b, int odd) {
+    return (u16v)(odd ? _mm512_shuffle_i32x4((__m512i)a, (__m512i)b, 0xdd)
+                      : _mm512_shuffle_i32x4((__m512i)a, (__m512i)b, 0x88));
+}
+
+INLINE void store_lanes(int16_t *at, const u16v v[4]) {
+    UNROLL for (int j = 0; j < 4; j++)
+        ((u16v *)at)[j] = alternate_lanes(alternate_lanes(v[0], v[1], j % 2),
+                                          alternate_lanes(v[2], v[3], j % 2), j / 2);
 }
 
 INLINE u16v weigh_pairs(u8v pairs, u16v weights) {
@@ -104,7 +108,8 @@ INLINE i16v widen_bytes(const void *at) {
     return (i16v)_mm512_cvtepu8_epi16(_mm256_loadu_si256(at));
 }
 
-INLINE int any_word(i16v v) { return _mm512_movepi16_mask((__m512i)v) != 0; }
+INLINE i16v minus_clipped(i16v a, i16v b) { return (i16v)_mm512_subs_epi16((__m512i)a, (__m512i)b); }
+INLINE int any_negative(i16v v) { return _mm512_movepi16_mask((__m512i)v) != 0; }
 INLINE f32v larger(f32v a, f32v b) { return _mm512_max_ps(a, b); }
 INLINE f32v square_root(f32v v) { return _mm512_sqrt_ps(v); }
 INLINE f32v largest_lane(f32v v) { return _mm512_set1_ps(_mm512_reduce_max_ps(v)); }

@@ -151,15 +151,15 @@ INLINE int64_t filter_blocks(int32_t *out, const int16_t *words, const uint8_t *
                              int64_t blocks, kd_filter test, int magnitude) {
     int64_t found = 0;
     for (int64_t block = 0; block < blocks; block++, words += KD_BLOCK, excess += KD_BLOCK) {
-        i16v passes = {0};
+        i16v signs = {0};
         UNROLL for (int j = 0; j < KD_BLOCK; j += 2 * LANES) {
             const i16v sums = *(const i16v *)(words + j);
             const i16v limits = test.limit - test.slope * widen_bytes(excess + j);
-            passes |= sums > limits;
-            if (magnitude) passes |= -sums > limits;
+            signs |= minus_clipped(limits, sums);
+            if (magnitude) signs |= minus_clipped(limits, -sums);
         }
         out[found] = (int32_t)block;
-        found += any_word(passes);
+        found += any_negative(signs);
     }
     return found;
 }

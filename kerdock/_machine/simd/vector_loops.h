@@ -6,11 +6,12 @@
  *   within_vector_f32, within_vector_f64                        the transform of one vector
  *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
  *   interleave_words                                            the same for 16-bit words
- *   store_lanes   every 16 bytes of a vector, `step` words after the last
+ *   store_lanes   the first 16 bytes of each of four vectors, then their second 16, and so on
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
  *   weigh_words   each pair of signed 16-bit words times another, added up
  *   widen_bytes   a vector of words from unsigned bytes
- *   any_word      1 if a comparison of words holds in any lane, and else 0
+ *   minus_clipped the difference of words, clipped to their range
+ *   any_negative  1 if any word is negative, and else 0
  *   larger, square_root                                         lane by lane
  *   largest_lane                                                in every lane
  *   not_below                                                   a bit for each lane >= cut

@@ -1,5 +1,5 @@
 /* Weighted sums of picked table rows, over one tile. */
-enum { GROUP = 8, AHEAD = 512 };
+enum { GROUP = 8, AHEAD = VECTOR_BYTES > 32 ? 1024 : 512 };
 
 /* GROUP picks, which are read side by side, and the rows that will follow them. */
 typedef struct {
@@ -126,7 +126,7 @@ enum { FIRST = 1, LAST = 2 };
  * 2^16, in the order that `interleave` gives: [2 half] of whole bytes, and [2 half + 1] of their
  * high codes. The low codes' sums follow from those two, so they need not be masked out. */
 INLINE void add_codes(int16_t *out, const code_group *g, int64_t at, int stage) {
-    u16v *stored = (u16v *)out, sums[4];
+    u16v *stored = (u16v *)out, sums[4], ordered[4];
     UNROLL for (int p = 0; p < 4; p++)
         if (stage & FIRST) sums[p] = (u16v){0} + (uint16_t)((p % 2 ? 1 : 17) * g->start);
         else sums[p] = stored[p];
@@ -142,13 +142,11 @@ INLINE void add_codes(int16_t *out, const code_group *g, int64_t at, int stage) 
         UNROLL for (int p = 0; p < 4; p++) PIN(sums[p]);
     }
     UNROLL for (int p = 0; p < 4; p++) {
-        if (!(stage & LAST)) {
-            stored[p] = sums[p];
-            continue;
-        }
         const u16v high = sums[p | 1], low = sums[p & 2] - 16 * high;
-        store_lanes(out + 8 * p, 32, interleave_words(low, high, p % 2));
+        if (stage & LAST) ordered[p] = interleave_words(low, high, p % 2);
+        else stored[p] = sums[p];
     }
+    if (stage & LAST) store_lanes(out, ordered);
 }
 
 /* Bytes `from` to `to` of a group's rows, while those `ahead` are fetched. */
