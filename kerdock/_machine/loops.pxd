@@ -51,6 +51,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
     ctypedef struct Filter "kd_filter":
         int16_t limit, slope
         bint magnitude
+        const uint8_t* excess
+        int32_t* passing
 
     ctypedef struct ScreenWeights "kd_screen":
         int16_t* codes
@@ -67,7 +69,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
         void (*fwht_f32)(float*, const float*, const int8_t*, int64_t) noexcept nogil
         void (*fwht_f64)(double*, const double*, const int8_t*, int64_t) noexcept nogil
         void (*add_bits)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
-        void (*sum_int4)(int16_t*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
+        int64_t (*sum_int4)(int16_t*, const char*, int64_t, const Picks*, int64_t,
+                            const Filter*) noexcept nogil
         void (*add_words)(float*, const int16_t*, int64_t) noexcept nogil
         void (*sum_int8)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_float)(float*, Kind, const char*, int64_t, const Picks*, int64_t,
@@ -79,9 +82,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
         void (*measure)(double*, Kind, const char*, const double*, int64_t, double,
                         bint) noexcept nogil
         void (*estimate)(float*, const Terms*, int64_t, int64_t) noexcept nogil
-        void (*bound)(const Bounds*, const Terms*, int, bint, const double*, int64_t,
-                      int64_t) noexcept nogil
-        int64_t (*filter)(int32_t*, const int16_t*, const uint8_t*, int64_t, Filter) noexcept nogil
+        void (*bound)(const Bounds*, const Terms*, int, bint, const double*, const int32_t*,
+                      int64_t, int64_t) noexcept nogil
         int64_t (*reach)(int64_t*, const Bounds*, int64_t, float) noexcept nogil
         void (*screen)(Screened*, const char**, int64_t, const ScreenWeights*) noexcept nogil
         int64_t (*collect)(int32_t*, const float*, int64_t, float, bint) noexcept nogil

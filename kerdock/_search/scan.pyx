@@ -24,6 +24,9 @@ cdef enum:
     MOST_WORKERS = 256
     ROW_BYTES = 28  # over all of those buffers
 
+cdef int32_t ALL_BLOCKS[WIDE_BLOCKS]
+ALL_BLOCKS[:] = list(range(WIDE_BLOCKS))
+
 cdef struct Job:
     const Query* query
     TileTask task
@@ -101,10 +104,11 @@ cdef void sum_rows(float* total, const Tile* tile, Kind kind, const char* table,
             total[i] /= tile.shard.radius[tile.offset + i]
 
 
-cdef inline void sum_words(int16_t* words, const Tile* tile, const Picks* picks) noexcept nogil:
+cdef inline int64_t sum_words(int16_t* words, const Tile* tile, const Picks* picks,
+                              const Filter* filter) noexcept nogil:
     """The sum of 4-bit rows, which must fit 16 bits."""
-    loops.sum_int4(words, tile.shard.table + tile.offset // 2, tile.shard.table_stride, picks,
-                   tile.width)
+    return loops.sum_int4(words, tile.shard.table + tile.offset // 2, tile.shard.table_stride,
+                          picks, tile.width, filter)
 
 
 cdef void sum_picks(float* total, int16_t* words, const Tile* tile, const Design* design,
@@ -117,7 +121,7 @@ cdef void sum_picks(float* total, int16_t* words, const Tile* tile, const Design
     memset(total, 0, tile.width * sizeof(float))
     while picks.count:
         some = Picks(picks.rows, picks.weights, fitting(&picks), NULL)
-        sum_words(words, tile, &some)
+        sum_words(words, tile, &some, NULL)
         loops.add_words(total, words, tile.width)
         picks.rows, picks.weights = picks.rows + some.count, picks.weights + some.count
         picks.count -= some.count
@@ -153,52 +157,42 @@ cdef const double* thresholds_in(const Tile* tile, const Query* query) noexcept 
     return tile.eps
 
 
-cdef void sum_in(Terms* terms, const Tile* tile, const Query* query, int p,
-                 const Picks* then) noexcept nogil:
-    """Give the terms the sum of all of a part's picks: in 16 bits, where that is enough."""
-    cdef const Design* design = query.index.design
+cdef int64_t sum_in(Terms* terms, const Tile* tile, const Query* query, int p, const Picks* then,
+                    const Filter* filter) noexcept nogil:
+    """Give the terms the sum of all of a part's picks: in 16 bits, where that is enough.
+
+    With a filter, it does so only for the blocks that pass, and returns how many those are.
+    """
     cdef Picks picks = new_picks(&query.pursuits[p])
     cdef int16_t* first = query.threads.first_sums[p] + tile.shard.start + tile.offset
     cdef bint keeping = query.looks.keep_first and not query.looks.current
     terms.words[1], picks.then = first if query.pursuits[p].summed else NULL, then
     if query.scan.fits_words[p]:
         terms.words[0] = first if keeping else tile.words[p]
-        sum_words(<int16_t*>terms.words[0], tile, &picks)
-    else:
-        terms.sum = tile.sum[p]
-        sum_picks(tile.sum[p], tile.words[p], tile, design, picks)
-
-
-cdef int64_t bound_filtered(const Bounds* bounds, const Terms* terms, Filter filter,
-                            const Tile* tile) noexcept nogil:
-    """Of the whole blocks, bound those that pass and close the others. Returns where they end."""
-    cdef int32_t passing[WIDE_BLOCKS]
-    cdef int64_t blocks = tile.width // BLOCK, first = 0, i
-    cdef int64_t count = loops.filter(passing, terms.words[0], tile.shard.excess + tile.offset,
-                                      blocks, filter)
-    close_blocks(bounds.peaks, blocks)
-    for i in range(count):
-        if i + 1 == count or passing[i + 1] > passing[i] + 1:
-            loops.bound(bounds, terms, 1, filter.magnitude, NULL, passing[first] * BLOCK,
-                        (passing[i] + 1) * BLOCK)
-            first = i + 1
-    return blocks * BLOCK
+        return sum_words(<int16_t*>terms.words[0], tile, &picks, filter)
+    terms.sum = tile.sum[p]
+    sum_picks(tile.sum[p], tile.words[p], tile, query.index.design, picks)
+    return 0
 
 
 cdef void bound_tile(const Query* query, const Tile* tile, const Bounds* bounds,
                      const Picks* then) noexcept nogil:
     """Sum and bound one tile. The picks `then` are fetched meanwhile."""
-    cdef int64_t first = 0
+    cdef int32_t passing[WIDE_BLOCKS]
+    cdef int64_t blocks = (tile.width - 1) // BLOCK + 1, passed = 0
+    cdef bint filters = query.scan.filter.slope and tile.shard.excess
+    cdef Filter filter = query.scan.filter
     cdef Terms terms[2]
     cdef int p
+    if filters:
+        filter.excess, filter.passing = tile.shard.excess + tile.offset, passing
+        close_blocks(bounds.peaks, blocks)
     for p in range(query.x.parts):
         terms[p] = terms_in(tile, query, p)
-        sum_in(&terms[p], tile, query, p, then)
-    if query.scan.filter.slope and tile.shard.excess:
-        first = bound_filtered(bounds, terms, query.scan.filter, tile)
-    if first < tile.width:
-        loops.bound(bounds, terms, query.x.parts, not query.collector.by_value,
-                    thresholds_in(tile, query), first, tile.width)
+        passed = sum_in(&terms[p], tile, query, p, then, &filter if filters else NULL)
+    loops.bound(bounds, terms, query.x.parts, not query.collector.by_value,
+                thresholds_in(tile, query), &passing[0] if filters else &ALL_BLOCKS[0],
+                passed if filters else blocks, tile.width)
 
 
 cdef void look_task(const void* context, const Tile* tile) noexcept nogil:

@@ -115,12 +115,12 @@ cdef Filter filter_for(const Query* query, double shift, double low_error) noexc
     cdef double least = (scan.bounds.floor - terms.slack) * query.index.unit
     least /= 1.002 * query.index.max_norm
     cdef double rest = sqrt(least * least - inner_f64(low, low, query.index.design.rank))
-    if (query.x.parts == 2 or query.pursuits[0].summed or not scan.fits_words[0]
+    if (query.x.parts == 2 or query.looks.keep_first or not scan.fits_words[0]
             or not (least > 0 and rest > lift > 0 and lift < 30000 * terms.gain)):
-        return Filter(0, 0, False)
+        return Filter(0, 0, False, NULL, NULL)
     rest = min(rest, 30000 * terms.gain)
     return Filter(<int16_t>floor((rest - lift) / terms.gain - 1),
-                  <int16_t>ceil(rest / terms.gain / 255), magnitude)
+                  <int16_t>ceil(rest / terms.gain / 255), magnitude, NULL, NULL)
 
 
 cdef void weigh(Query* query, double share) noexcept nogil:

@@ -104,12 +104,14 @@ INLINE u32v weigh_words(u16v words, u16v weights) {
     return (u32v)_mm512_madd_epi16((__m512i)words, (__m512i)weights);
 }
 
-INLINE i16v widen_bytes(const void *at) {
-    return (i16v)_mm512_cvtepu8_epi16(_mm256_loadu_si256(at));
+INLINE i16v minus_clipped(i16v a, i16v b) {
+    return (i16v)_mm512_subs_epi16((__m512i)a, (__m512i)b);
 }
 
-INLINE i16v minus_clipped(i16v a, i16v b) { return (i16v)_mm512_subs_epi16((__m512i)a, (__m512i)b); }
-INLINE int any_negative(i16v v) { return _mm512_movepi16_mask((__m512i)v) != 0; }
+INLINE uint64_t negative_words(i16v v) {
+    return _mm512_movepi8_mask((__m512i)v) & 0xaaaaaaaaaaaaaaaa;
+}
+
 INLINE f32v larger(f32v a, f32v b) { return _mm512_max_ps(a, b); }
 INLINE f32v square_root(f32v v) { return _mm512_sqrt_ps(v); }
 INLINE f32v largest_lane(f32v v) { return _mm512_set1_ps(_mm512_reduce_max_ps(v)); }

@@ -75,10 +75,12 @@ typedef struct {
 } kd_bounds;
 
 /* A row passes if its sum, or that sum's magnitude, exceeds limit - slope * excess. The latter
- * must fit 16 bits for any byte `excess`. */
+ * must fit 16 bits for any byte `excess`, and the slope is from 0 to 127. */
 typedef struct {
     int16_t limit, slope;
     int magnitude;
+    const uint8_t *excess;
+    int32_t *passing; /* room to list every block */
 } kd_filter;
 
 /* What makes a row's estimate and margin, in radii, from its row of the screen:
@@ -111,9 +113,11 @@ typedef struct {
     void (*fwht_f64)(double *out, const double *in, const int8_t *signs, int64_t d);
     kd_sum sum_int8;
     kd_sum add_bits; /* adds to what `sum` holds, and a bit counts as 1 - 2 * bit */
-    /* As kd_sum, of any width, for picks within KD_MAX_LOAD. A 4-bit code counts as code - 8. */
-    void (*sum_int4)(int16_t *words, const char *table, int64_t stride, const kd_picks *picks,
-                     int64_t width);
+    /* As kd_sum, of any width, for picks within KD_MAX_LOAD. A 4-bit code counts as code - 8.
+     * With a filter, it lists some blocks in order, returns how many, and leaves sums in those
+     * alone. They are the blocks in which a row passes, and those after the last whole pair. */
+    int64_t (*sum_int4)(int16_t *words, const char *table, int64_t stride, const kd_picks *picks,
+                        int64_t width, const kd_filter *filter);
     /* sum += words */
     void (*add_words)(float *sum, const int16_t *words, int64_t n);
     /* As kd_sum, for float tables, and each term is also multiplied by `scale`. */
@@ -131,14 +135,10 @@ typedef struct {
                     double scale, int apart);
     /* For rows first <= i < stop, where `first` starts a block. `out` may be the terms' `sum`. */
     void (*estimate)(float *out, const kd_terms *terms, int64_t first, int64_t stop);
-    /* For the same rows, kd_upper of the one or two parts' estimates and margins, less eps[i] in
-     * the same units unless `eps` is NULL. */
+    /* kd_upper of the one or two parts' estimates and margins, less eps[i] in the same units unless
+     * `eps` is NULL, for the rows i < stop in `count` blocks, which are listed in order. */
     void (*bound)(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                  const double *eps, int64_t first, int64_t stop);
-    /* Lists, in order, those of so many whole blocks in which a row passes. `out` must have room
-     * for all. */
-    int64_t (*filter)(int32_t *out, const int16_t *words, const uint8_t *excess, int64_t blocks,
-                      kd_filter test);
+                  const double *eps, const int32_t *blocks, int64_t count, int64_t stop);
     /* Counts the open rows whose bound is not below `cut`, in the 64 blocks from `block` on, and
      * lists them in order unless `out` is NULL. */
     int64_t (*reach)(int64_t *out, const kd_bounds *bounds, int64_t block, float cut);

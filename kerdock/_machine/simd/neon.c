@@ -72,6 +72,8 @@ INLINE u16v interleave_words(u16v a, u16v b, int half) {
                        : vzip1q_u16((uint16x8_t)a, (uint16x8_t)b));
 }
 
+INLINE u16v alternate_lanes(u16v a, u16v b, int odd) { return odd ? b : a; }
+
 INLINE void store_lanes(int16_t *at, const u16v v[4]) {
     UNROLL for (int j = 0; j < 4; j++) ((u16v *)at)[j] = v[j];
 }
@@ -86,9 +88,8 @@ INLINE u32v weigh_words(u16v words, u16v weights) {
     return (u32v)vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b));
 }
 
-INLINE i16v widen_bytes(const void *at) { return (i16v)vmovl_u8(vld1_u8(at)); }
 INLINE i16v minus_clipped(i16v a, i16v b) { return (i16v)vqsubq_s16((int16x8_t)a, (int16x8_t)b); }
-INLINE int any_negative(i16v v) { return vminvq_s16((int16x8_t)v) < 0; }
+INLINE uint64_t negative_words(i16v v) { return vminvq_s16((int16x8_t)v) < 0; }
 INLINE f32v larger(f32v a, f32v b) { return (f32v)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
 INLINE f32v square_root(f32v v) { return (f32v)vsqrtq_f32((float32x4_t)v); }
 INLINE f32v largest_lane(f32v v) { return (f32v)vdupq_n_f32(vmaxvq_f32((float32x4_t)v)); }

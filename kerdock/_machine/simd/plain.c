@@ -25,8 +25,10 @@ LOOP void add_bits(float *sum, const char *table, int64_t stride, const kd_picks
     }
 }
 
-LOOP void sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_picks *picks,
-                   int64_t width) {
+LOOP int64_t sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_picks *picks,
+                      int64_t width, const kd_filter *filter) {
+    const int64_t tested = filter && picks->count ? width / 128 * 128 : 0;
+    int64_t found = 0;
     memset(sum, 0, width * sizeof *sum);
     for (int64_t p = 0; p < picks->count; p++) {
         const uint8_t *row = (const uint8_t *)table + picks->rows[p] * stride;
@@ -37,6 +39,14 @@ LOOP void sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_pic
         }
         if (width % 2) sum[width - 1] += weight * ((row[width / 2] & 15) - 8);
     }
+    for (int64_t first = 0; first < tested; first += KD_BLOCK) {
+        int passes = 0;
+        for (int64_t i = first; i < first + KD_BLOCK; i++)
+            passes |= (filter->magnitude && sum[i] < 0 ? -sum[i] : sum[i]) >
+                      filter->limit - filter->slope * filter->excess[i];
+        if (passes) filter->passing[found++] = (int32_t)(first / KD_BLOCK);
+    }
+    return list_untested(filter, found, tested, width);
 }
 
 LOOP void sum_int8(float *sum, const char *table, int64_t stride, const kd_picks *picks,
@@ -113,8 +123,9 @@ INLINE uint32_t upper_half(float value) {
 }
 
 LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                const double *eps, int64_t first, int64_t stop) {
-    for (int64_t block = first / KD_BLOCK; block * KD_BLOCK < stop; block++) {
+                const double *eps, const int32_t *blocks, int64_t count, int64_t stop) {
+    for (; count--; blocks++) {
+        const int64_t block = *blocks;
         float bounds[KD_BLOCK], estimates[2] = {0}, margins[2] = {0}, peak = KD_CLOSED;
         for (int64_t j = 0, i = block * KD_BLOCK; j < KD_BLOCK; j++, i++) {
             bounds[j] = KD_CLOSED;
@@ -133,20 +144,6 @@ LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int
             out->gaps[32 * block + j] =
                 upper_half(peak - bounds[j]) | upper_half(peak - bounds[j + 32]) << 16;
     }
-}
-
-LOOP int64_t filter(int32_t *out, const int16_t *words, const uint8_t *excess, int64_t blocks,
-                    kd_filter test) {
-    int64_t found = 0;
-    for (int64_t block = 0; block < blocks; block++) {
-        int passes = 0;
-        for (int64_t i = block * KD_BLOCK; i < (block + 1) * KD_BLOCK; i++) {
-            const int sum = test.magnitude && words[i] < 0 ? -words[i] : words[i];
-            passes |= sum > test.limit - test.slope * excess[i];
-        }
-        if (passes) out[found++] = (int32_t)block;
-    }
-    return found;
 }
 
 LOOP int64_t reach(int64_t *out, const kd_bounds *bounds, int64_t first, float cut) {

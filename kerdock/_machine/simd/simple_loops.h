@@ -82,6 +82,13 @@ LOOP void subtract_four(double *restrict vector, const float *rows, int64_t n,
         for (int r = 0; r < 4; r++) vector[i] -= weights[r] * rows[r * n + i];
 }
 
+/* Ends a filter's list, which has `count` blocks so far, with those that it does not test. */
+INLINE int64_t list_untested(const kd_filter *filter, int64_t count, int64_t first, int64_t width) {
+    for (; filter && first < width; first += KD_BLOCK)
+        filter->passing[count++] = (int32_t)(first / KD_BLOCK);
+    return count;
+}
+
 LOOP void add_words(float *restrict sum, const int16_t *words, int64_t n) {
     for (int64_t i = 0; i < n; i++) sum[i] += words[i];
 }
@@ -189,4 +196,4 @@ LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
      .subtract_signed = subtract_signed, .quantise = quantise, .pack_signs = pack_signs,        \
      .pack_mask = pack_mask, .add_words = add_words, .subtract_four = subtract_four,            \
      .collect_outside = collect_outside, .copy_set = copy_set, .measure = measure,              \
-     .filter = filter, .fold = fold}
+     .fold = fold}

@@ -117,14 +117,15 @@ INLINE void bound_block(f32v v[PER_BLOCK], const folded *real, const folded *ima
 
 /* A block's gaps wait long for its peak, so they are stored for a strip of blocks at once. */
 INLINE void bound_blocks(kd_bounds out, const kd_terms *parts, int form, const double *eps,
-                         int64_t first, int64_t stop) {
+                         const int32_t *listed, const int32_t *end) {
     folded real = fold_terms(parts), imaginary = fold_terms(parts + (form == TWO_PARTS));
     f32v kept[STRIP][PER_BLOCK + 1] __attribute__((aligned(64)));
     int64_t blocks[STRIP];
     if (form == VALUES) real.shift += real.margin, real.offset += real.slack;
-    for (int64_t block = first / KD_BLOCK; block < stop / KD_BLOCK;) {
+    while (listed < end) {
         int count = 0;
-        for (; count < STRIP && block < stop / KD_BLOCK; block++) {
+        for (; count < STRIP && listed < end; listed++) {
+            const int64_t block = *listed;
             f32v v[PER_BLOCK];
             bound_block(v, &real, &imaginary, form, eps, block * KD_BLOCK);
             const f32v peak = peak_by_lane(v, out.open[block]);
@@ -140,34 +141,14 @@ INLINE void bound_blocks(kd_bounds out, const kd_terms *parts, int form, const d
 }
 
 LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                const double *eps, int64_t first, int64_t stop) {
-    if (part_count == 2) bound_blocks(*out, parts, TWO_PARTS, eps, first, stop);
-    else if (magnitude) bound_blocks(*out, parts, MAGNITUDES, eps, first, stop);
-    else bound_blocks(*out, parts, VALUES, eps, first, stop);
-    kd_plain.bound(out, parts, part_count, magnitude, eps, stop / KD_BLOCK * KD_BLOCK, stop);
-}
-
-INLINE int64_t filter_blocks(int32_t *out, const int16_t *words, const uint8_t *excess,
-                             int64_t blocks, kd_filter test, int magnitude) {
-    int64_t found = 0;
-    for (int64_t block = 0; block < blocks; block++, words += KD_BLOCK, excess += KD_BLOCK) {
-        i16v signs = {0};
-        UNROLL for (int j = 0; j < KD_BLOCK; j += 2 * LANES) {
-            const i16v sums = *(const i16v *)(words + j);
-            const i16v limits = test.limit - test.slope * widen_bytes(excess + j);
-            signs |= minus_clipped(limits, sums);
-            if (magnitude) signs |= minus_clipped(limits, -sums);
-        }
-        out[found] = (int32_t)block;
-        found += any_negative(signs);
-    }
-    return found;
-}
-
-LOOP int64_t filter(int32_t *out, const int16_t *words, const uint8_t *excess, int64_t blocks,
-                    kd_filter test) {
-    return test.magnitude ? filter_blocks(out, words, excess, blocks, test, 1)
-                          : filter_blocks(out, words, excess, blocks, test, 0);
+                const double *eps, const int32_t *blocks, int64_t count, int64_t stop) {
+    if (!count) return;
+    const int last_is_short = blocks[count - 1] == stop / KD_BLOCK;
+    const int32_t *end = blocks + count - last_is_short;
+    if (part_count == 2) bound_blocks(*out, parts, TWO_PARTS, eps, blocks, end);
+    else if (magnitude) bound_blocks(*out, parts, MAGNITUDES, eps, blocks, end);
+    else bound_blocks(*out, parts, VALUES, eps, blocks, end);
+    if (last_is_short) kd_plain.bound(out, parts, part_count, magnitude, eps, end, 1, stop);
 }
 
 /* A bit for each of 64 values that, without the bits outside `keep`, is not below `cut`. */

@@ -6,12 +6,12 @@
  *   within_vector_f32, within_vector_f64                        the transform of one vector
  *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
  *   interleave_words                                            the same for 16-bit words
+ *   alternate_lanes   every other 16 bytes of two vectors, from the first or from the second on
  *   store_lanes   the first 16 bytes of each of four vectors, then their second 16, and so on
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
  *   weigh_words   each pair of signed 16-bit words times another, added up
- *   widen_bytes   a vector of words from unsigned bytes
  *   minus_clipped the difference of words, clipped to their range
- *   any_negative  1 if any word is negative, and else 0
+ *   negative_words    32 bits for every 32 bytes, which are all zero unless a word is negative
  *   larger, square_root                                         lane by lane
  *   largest_lane                                                in every lane
  *   not_below                                                   a bit for each lane >= cut

@@ -113,23 +113,30 @@ LOOP void add_bits(float *restrict sum, const char *table, int64_t stride, const
     }
 }
 
-/* Eight 4-bit rows, with their weights in pairs. */
+/* A line has the 4-bit codes of two blocks. */
+enum { LINE = 64, PER_LINE = LINE / VECTOR_BYTES };
+
+/* What a pass over a group of eight 4-bit rows does besides adding them. */
+enum { FIRST = 1, LAST = 2, FILTER = 4, MAGNITUDE = 8 };
+
 typedef struct {
     const char *rows[GROUP];
-    u16v weights[GROUP / 2];
-    uint16_t start; /* of every sum, before the first group */
+    u16v weights[GROUP / 2]; /* in pairs */
+    uint16_t start;          /* of every sum, before the first group */
+    i16v limit;
+    u16v slopes[2]; /* negated, for the first and for the second byte of a word */
+    const uint8_t *excess;
+    int32_t *passing; /* where the next block is listed */
 } code_group;
 
-enum { FIRST = 1, LAST = 2 };
-
-/* Adds one vector of each row's codes to their sums. Until the last group those are kept modulo
- * 2^16, in the order that `interleave` gives: [2 half] of whole bytes, and [2 half + 1] of their
- * high codes. The low codes' sums follow from those two, so they need not be masked out. */
-INLINE void add_codes(int16_t *out, const code_group *g, int64_t at, int stage) {
-    u16v *stored = (u16v *)out, sums[4], ordered[4];
+/* Adds one vector of each row's codes to their sums. These are in the order that `interleave`
+ * gives: sums[2 half] has the low codes', and sums[2 half + 1] the high codes'. Until the last
+ * group, the former is the sum of whole bytes modulo 2^16, so no code need be masked out. */
+INLINE void add_codes(u16v sums[4], const int16_t *before, const code_group *g, int64_t at,
+                      int stage) {
     UNROLL for (int p = 0; p < 4; p++)
         if (stage & FIRST) sums[p] = (u16v){0} + (uint16_t)((p % 2 ? 1 : 17) * g->start);
-        else sums[p] = stored[p];
+        else sums[p] = ((const u16v *)(before + 2 * at))[p];
     UNROLL for (int r = 0; r < GROUP; r += 2) {
         u8v a = *(const u8v *)(g->rows[r] + at), b = *(const u8v *)(g->rows[r + 1] + at);
         PIN(a);
@@ -141,65 +148,107 @@ INLINE void add_codes(int16_t *out, const code_group *g, int64_t at, int stage) 
         }
         UNROLL for (int p = 0; p < 4; p++) PIN(sums[p]);
     }
+    if (stage & LAST) sums[0] -= 16 * sums[1], sums[2] -= 16 * sums[3];
+}
+
+INLINE void store_sums(int16_t *out, const u16v sums[4], int stage) {
+    u16v rows[4];
+    UNROLL for (int p = 0; p < 4; p++)
+        if (stage & LAST) rows[p] = interleave_words(sums[p & 2], sums[p | 1], p % 2);
+        else ((u16v *)out)[p] = sums[p];
+    if (stage & LAST) store_lanes(out, rows);
+}
+
+/* Of the bits for a vector's bytes, sets one among every 32 whose rows include one that passes. */
+INLINE uint64_t passes(const u16v sums[4], const code_group *g, int64_t at, int stage) {
+    const u16v *excess = (const u16v *)(g->excess + 2 * at);
+    i16v signs = {0};
     UNROLL for (int p = 0; p < 4; p++) {
-        const u16v high = sums[p | 1], low = sums[p & 2] - 16 * high;
-        if (stage & LAST) ordered[p] = interleave_words(low, high, p % 2);
-        else stored[p] = sums[p];
+        const u8v both = (u8v)alternate_lanes(excess[0], excess[1], p / 2);
+        const i16v limits = g->limit + (i16v)weigh_pairs(both, g->slopes[p % 2]);
+        signs |= minus_clipped(limits, (i16v)sums[p]);
+        if (stage & MAGNITUDE) signs |= minus_clipped(limits, -(i16v)sums[p]);
     }
-    if (stage & LAST) store_lanes(out, ordered);
+    return negative_words(signs);
+}
+
+INLINE void add_line(int16_t *out, code_group *g, int64_t line, int stage) {
+    u16v sums[PER_LINE][4];
+    uint64_t passing = 0;
+    UNROLL for (int v = 0, at = 0; v < PER_LINE; v++, at += VECTOR_BYTES) {
+        add_codes(sums[v], out, g, line + at, stage);
+        if (stage & FILTER) passing |= passes(sums[v], g, line + at, stage) << at;
+        else store_sums(out + 2 * (line + at), sums[v], stage);
+    }
+    if (!passing) return;
+    UNROLL for (int v = 0; v < PER_LINE; v++)
+        store_sums(out + 2 * (line + v * VECTOR_BYTES), sums[v], stage);
+    UNROLL for (int second = 0; second < 2; second++) {
+        *g->passing = (int32_t)(line / 32) + second;
+        g->passing += (uint32_t)(passing >> 32 * second) != 0;
+    }
 }
 
 /* Bytes `from` to `to` of a group's rows, while those `ahead` are fetched. */
-INLINE void add_run(int16_t *sums, const code_group *g, const char *ahead[GROUP], int64_t from,
+INLINE void add_run(int16_t *sums, code_group *g, const char *ahead[GROUP], int64_t from,
                     int64_t to, int stage) {
-    for (int64_t line = from; line < to; line += 64) {
+    for (int64_t line = from; line < to; line += LINE) {
         UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(ahead[r] + line);
-        UNROLL for (int at = 0; at < 64; at += VECTOR_BYTES)
-            add_codes(sums + 2 * (line + at), g, line + at, stage);
+        if (stage & FILTER)
+            UNROLL for (int at = 0; at < 2 * LINE; at += LINE)
+                __builtin_prefetch(g->excess + 2 * (line + AHEAD) + at);
+        add_line(sums, g, line, stage);
     }
 }
 
-/* The sums beyond the rows' last whole line are in `rest`. */
-INLINE void add_group(int16_t *sums, int16_t rest[128], const group *picks, int64_t width,
-                      uint16_t start, int stage) {
-    const int64_t lines = width / 128 * 64, turn = lines - least(AHEAD, lines);
+/* Returns how many blocks pass. The sums beyond the rows' last whole line are in `rest`. */
+INLINE int64_t add_group(int16_t *sums, int16_t rest[2 * LINE], const group *picks, int64_t width,
+                         uint16_t start, const kd_filter *filter, int stage) {
+    const int64_t lines = width / (2 * LINE) * LINE, turn = lines - least(AHEAD, lines);
     const char *ahead[GROUP];
     code_group g = {.start = start};
     for (int r = 0; r < GROUP; r += 2) {
         const int even = (int)picks->weights[r], odd = (int)picks->weights[r + 1];
         g.weights[r / 2] = (u16v){0} + (uint16_t)((even & 255) + 256 * odd);
     }
+    if (stage & FILTER) {
+        g.limit += filter->limit, g.excess = filter->excess, g.passing = filter->passing;
+        g.slopes[0] += (uint8_t)-filter->slope, g.slopes[1] = g.slopes[0] << 8;
+    }
     for (int r = 0; r < GROUP; r++) g.rows[r] = picks->rows[r], ahead[r] = g.rows[r] + AHEAD;
     add_run(sums, &g, ahead, 0, turn, stage);
     for (int r = 0; r < GROUP; r++) ahead[r] = picks->later[r] - turn;
     add_run(sums, &g, ahead, turn, lines, stage);
-    if (width % 128) {
-        char tails[GROUP][64] = {{0}};
+    if (width > 2 * lines) {
+        char tails[GROUP][LINE] = {{0}};
         for (int r = 0; r < GROUP; r++)
-            g.rows[r] = memcpy(tails[r], g.rows[r] + lines, (width % 128 + 1) / 2);
-        add_run(rest, &g, g.rows, 0, 64, stage);
+            g.rows[r] = memcpy(tails[r], g.rows[r] + lines, (width + 1) / 2 - lines);
+        add_line(rest, &g, 0, stage & ~FILTER);
     }
+    return stage & FILTER ? g.passing - filter->passing : 0;
 }
 
-LOOP void sum_int4(int16_t *restrict sums, const char *table, int64_t stride,
-                   const kd_picks *picks, int64_t width) {
-    int16_t rest[128];
+LOOP int64_t sum_int4(int16_t *restrict sums, const char *table, int64_t stride,
+                      const kd_picks *picks, int64_t width, const kd_filter *filter) {
+    const int64_t whole = width / (2 * LINE) * (2 * LINE);
+    const int last = LAST | (!filter ? 0 : filter->magnitude ? FILTER | MAGNITUDE : FILTER);
+    int16_t rest[2 * LINE];
+    int64_t found = 0;
     uint16_t start = 0;
+    if (!picks->count) return kd_plain.sum_int4(sums, table, stride, picks, width, filter);
     for (int64_t p = 0; p < picks->count; p++) start -= (uint16_t)(8 * (int)picks->weights[p]);
-    if (!picks->count) {
-        memset(sums, 0, width * sizeof *sums);
-        return;
-    }
     for (int64_t first = 0; first < picks->count; first += GROUP) {
         const group g = group_at(table, stride, picks, first, (width + 1) / 2);
-        switch ((first ? 0 : FIRST) | (first + GROUP < picks->count ? 0 : LAST)) {
-            case 0: add_group(sums, rest, &g, width, start, 0); break;
-            case FIRST: add_group(sums, rest, &g, width, start, FIRST); break;
-            case LAST: add_group(sums, rest, &g, width, start, LAST); break;
-            default: add_group(sums, rest, &g, width, start, FIRST | LAST);
+#define STAGE(each) case each: found = add_group(sums, rest, &g, width, start, filter, each); break;
+#define STAGES(each) STAGE(each) STAGE(each | FIRST)
+        switch ((first ? 0 : FIRST) | (first + GROUP < picks->count ? 0 : last)) {
+            STAGES(0) STAGES(LAST) STAGES(LAST | FILTER) STAGES(LAST | FILTER | MAGNITUDE)
         }
+#undef STAGES
+#undef STAGE
     }
-    memcpy(sums + width / 128 * 128, rest, width % 128 * sizeof *sums);
+    if (width > whole) memcpy(sums + whole, rest, (width - whole) * sizeof *sums);
+    return list_untested(filter, found, whole, width);
 }
 
 LOOP void sum_int8(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
