@@ -62,7 +62,7 @@ def answer(
                 settings = [settings_of(question.estimator) for _ in range(len(block))]
                 allowed = list(islice(wheres, len(block)))
                 most = math.ceil(STREAMED_HITS / len(block)) if streamed else 0
-                found = engine.queries(block, *asked, settings, threads, allowed, total, None, most)
+                found = engine.queries(block, *asked, settings, threads, allowed, total, most)
                 hits = sum(len(indices) for indices, _, _ in found)
                 for at, each in enumerate(found):
                     receive(alone(block[at], allowed[at]) if 0 < most < len(each[0]) else each)

@@ -57,18 +57,20 @@ class PairSearch:
         self._allowed &= contents.holds(np.arange(m))
         self.rows: Indices = np.flatnonzero(self._allowed)
         self._block_size = threads * group_size(engine, question.estimator, True) if engine else 1
+        self._most_hits = BLOCK_HITS // self._block_size
 
     def pairs(self, rows: Indices, progress: bool | None = False) -> Iterator[Pairs]:
         """The pairs whose first row is one of these, in pieces of bounded size."""
         with self.running(progress) as report:
             for first in range(0, len(rows), self._block_size):
                 block = rows[first : first + self._block_size]
-                answers, start = self._ask(block), 0
-                for at in [at for at, (j, _, _) in enumerate(answers) if self._cut_short(j)]:
-                    yield self._joined(block[start:at], answers[start:at])
-                    yield self._joined(block[at : at + 1], self._ask(block[at : at + 1]))
-                    start = at + 1
-                yield self._joined(block[start:], answers[start:])
+                (found, counts), start = self._ask(block), 0
+                ends = np.cumsum(counts)
+                for at in np.flatnonzero(counts > self._most_hits):
+                    yield Pairs(*(each[start : ends[at] - counts[at]] for each in found))
+                    yield self._ask(block[at : at + 1])[0]
+                    start = ends[at]
+                yield Pairs(*(each[start:] for each in found))
                 report(first + len(block))
 
     def duplicates(self, progress: bool | None) -> Iterator[Indices]:
@@ -81,11 +83,14 @@ class PairSearch:
         kept = np.where(unclaimed, np.arange(len(unclaimed)), -1)
         with self.running(progress) as report:
             while len(block := _next_true(unclaimed, done, min(size, self._block_size))):
-                for row, (later, _, _) in zip(block.tolist(), self._ask(block), strict=True):
-                    if not len(later) or not unclaimed[row]:
+                found, counts = self._ask(block)
+                ends = np.cumsum(counts)
+                for at in np.flatnonzero(counts):
+                    if not unclaimed[row := block[at]]:
                         continue
-                    if self._cut_short(later):
-                        ((later, _, _),) = self._ask(np.array([row]))
+                    later = found.j[ends[at] - counts[at] : ends[at]]
+                    if len(later) > self._most_hits:
+                        later = self._ask(block[at : at + 1])[0].j
                     later = later[unclaimed[later]]
                     kept[later], unclaimed[later] = row, False
                 yield kept[done : block[-1] + 1]
@@ -102,7 +107,7 @@ class PairSearch:
         most = system.memory_size() // (2 * pair_bytes)
         if _pairs_among(rows) > most and (expected := self._expected_count(most)) > most:
             raise _too_many(f"about {float(f'{expected:.2g}'):,.0f}", expected * pair_bytes)
-        found, count = [self._joined(self.rows[:0], [])], 0
+        found, count = [Pairs(self.rows[:0], self.rows[:0], np.empty(0, self.value_type))], 0
         for piece in pieces:
             found.append(piece)
             if (count := count + len(piece.i)) > most:
@@ -135,37 +140,25 @@ class PairSearch:
         return count * len(self.rows) / sampled
 
     @default_floats()
-    def _ask(self, rows: Indices) -> list[Any]:
-        """The engine's answer for each. Among several, one with many hits may be cut short."""
+    def _ask(self, rows: Indices) -> tuple[Pairs, Indices]:
+        """The pairs that these rows come first in, and how many each has.
+
+        Among several rows, one that has more than `_most_hits` may lack some of its pairs. A row
+        asks with its conjugate, and so is given the conjugates of AA*.
+        """
         engine, contents, question = self._engine, self._contents, self._question
         assert engine
+        rows = np.ascontiguousarray(rows, np.int64)
         block = as_numbers(rows_of(contents, rows), "A").conj()
         settings = [settings_of(question.estimator) for _ in range(len(rows))]
-        asked = (question.eps, None, question.by_value, settings, self._threads)
+        asked = (question.eps, question.by_value, settings, self._threads, self._allowed)
         most_hits = self._most_hits if len(rows) > 1 else 0
         try:
-            return engine.queries(
-                block, *asked, [self._allowed] * len(rows), len(self.rows), rows.tolist(), most_hits
-            )
+            counts, j, values = engine.pairs(block, rows, *asked, len(self.rows), most_hits)
         except QueryError as error:
             queries = Queries(block, block.shape[1])
             raise error_for(str(error), contents, queries, queries.take(0), question) from None
-
-    @property
-    def _most_hits(self) -> int:
-        return BLOCK_HITS // self._block_size
-
-    def _cut_short(self, hits: Indices) -> bool:
-        return len(hits) > self._most_hits
-
-    def _joined(self, rows: Indices, answers: list[Any]) -> Pairs:
-        """Row i has asked with its conjugate, and so has been given the conjugates of AA*."""
-        later, values = [answer[0] for answer in answers], [answer[1] for answer in answers]
-        return Pairs(
-            np.repeat(rows, list(map(len, later))),
-            np.concatenate([np.empty(0, np.int64), *later]),
-            np.concatenate([np.empty(0, self.value_type), *values]).conj(),
-        )
+        return Pairs(np.repeat(rows, counts), j, values.conj()), np.array(counts)
 
 
 def _pairs_among(rows: int) -> int:

@@ -20,4 +20,6 @@ cdef class Engine:
     cdef Request request_for(self, eps, k, bint by_value, double* threshold) except *
     cdef tuple ask(self, x, eps, k, bint by_value, tuple estimator, int workers, where,
                    dict details)
-    cdef tuple answer_of(self, const Query* query)
+    cdef void count_answer(self, const Query* query) except *
+    cdef tuple hits_of(self, Query** queries, int64_t count)
+    cdef tuple answer_of(self, Query* query)

@@ -48,8 +48,19 @@ class Engine:
         workers: int,
         wheres: list[NDArray[Any] | None],
         batch_size: int,
-        after: list[int] | None = None,
         most_hits: int = 0,
     ) -> list[_Answer]: ...
+    def pairs(
+        self,
+        X: NDArray[Any],
+        rows: NDArray[np.int64],
+        eps: _Eps,
+        by_value: bool,
+        estimators: list[_Settings],
+        workers: int,
+        where: NDArray[np.bool_],
+        batch_size: int,
+        most_hits: int,
+    ) -> tuple[list[int], NDArray[np.int64], NDArray[Any]]: ...
     def end_batch(self) -> None: ...
     def estimate(self, x: NDArray[Any], estimator: _Settings) -> NDArray[Any]: ...

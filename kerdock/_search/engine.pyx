@@ -112,14 +112,14 @@ cdef class Workspace:
     """One query's memory, kept for the next."""
 
     cdef Query query
-    cdef int64_t most_hits  # of a query in a batch
+    cdef int64_t touched  # at most so many bytes, by a query in a batch
 
     def __dealloc__(self):
         close_query(&self.query)
 
 
 # Queries in groups of `size`, of which each thread takes one.
-cdef struct Batch:
+cdef struct Groups:
     Query** queries
     Request* requests
     int64_t count, size
@@ -127,10 +127,60 @@ cdef struct Batch:
 
 
 cdef void answer_group(void* context, int64_t task, int worker) noexcept nogil:
-    cdef Batch* batch = <Batch*>context
-    cdef int64_t first = task * batch.size
-    answer(batch.queries + first, batch.requests + first, min(batch.size, batch.count - first),
-           &batch.watch)
+    cdef Groups* groups = <Groups*>context
+    cdef int64_t first = task * groups.size
+    answer(groups.queries + first, groups.requests + first, min(groups.size, groups.count - first),
+           &groups.watch)
+
+
+cdef class Batch:
+    """The queries of one call, with the workspaces that they have until it is closed."""
+
+    cdef Engine engine
+    cdef object X
+    cdef list wheres, workspaces
+    cdef Query** queries
+    cdef Request* requests
+    cdef int64_t count
+
+    def __cinit__(self, Engine engine, X, list estimators, list wheres):
+        self.engine, self.X, self.wheres, self.count = engine, X, wheres, len(X)
+        self.queries = <Query**>calloc(self.count, sizeof(Query*))
+        self.requests = <Request*>calloc(self.count, sizeof(Request))
+        check(OK if self.queries and self.requests else NO_MEMORY)
+        self.workspaces = [engine.checkout(estimator, 1) for estimator in estimators]
+
+    def __dealloc__(self):
+        free(self.queries)
+        free(self.requests)
+
+    cdef void answer(self, const Request* request, int workers, const int64_t* after) except *:
+        cdef const Index* index = self.engine.index
+        cdef int64_t stride = self.X.strides[0], size, i
+        cdef Workspace workspace
+        cdef Groups groups
+        for i in range(self.count):
+            self.queries[i], self.requests[i] = &(<Workspace>self.workspaces[i]).query, request[0]
+            if i and stride % 8 == 0 and self.wheres[i] is self.wheres[i - 1]:
+                self.requests[i] = self.requests[i - 1]
+                self.requests[i].x = <const char*>self.requests[i].x + stride
+            elif not set_vectors(&self.requests[i], index, self.X[i], self.wheres[i]):
+                check(BAD_ARGUMENT)
+            self.requests[i].first = position_of(index, after[i]) + 1 if after else 0
+        groups.queries, groups.requests, groups.count = self.queries, self.requests, self.count
+        groups.size = min((self.count - 1) // workers + 1, <int64_t>MOST_QUERIES)
+        with nogil:
+            watch_signals(&groups.watch)
+            parallel(answer_group, &groups, (groups.count - 1) // groups.size + 1, workers,
+                     &groups.watch)
+        raise_if_set()
+        for i, workspace in enumerate(self.workspaces):
+            size = 16384 + 32 * index.design.d + 64 * workspace.query.collector.count
+            size += index.positions // 8 * (workspace.query.sets.allowed != index.live)
+            workspace.touched = max(workspace.touched, size)
+
+    cdef void close(self) except *:
+        self.engine.idle.extend(reversed(self.workspaces))  # the same ones lead the next groups
 
 
 cdef class Engine:
@@ -147,7 +197,7 @@ cdef class Engine:
         """
         cdef int64_t rows = self.index.positions
         if few_hits and rows >= SHARED_ROWS:
-            return max(16, min(16 * GROUP_ROWS // rows, <int64_t>MOST_QUERIES))
+            return max(16, min(32 * GROUP_ROWS // rows, <int64_t>MOST_QUERIES))
         return max(16, min(GROUP_ROWS // rows, <int64_t>DENSE_QUERIES))
 
     @property
@@ -186,19 +236,36 @@ cdef class Engine:
             request.eps = threshold
         return request
 
-    cdef tuple answer_of(self, const Query* query):
-        check(query.status)
-        cdef int64_t count = query.collector.count
-        cdef bint wide = self.index.wide_values
+    cdef void count_answer(self, const Query* query) except *:
         cdef const Stats* stats = &query.stats
-        indices = empty(count, INDEX_TYPE)
-        values = empty(count, VALUE_TYPES[2 * (query.x.parts - 1) + wide])
-        copy_hits(query, count, <int64_t*>address(indices), address(values), query.x.parts, wide)
+        check(query.status)
         self.answered += 1
         self.counts[<int>stats.reason] += 1
         self.fallbacks += stats.reason in (FEW_COLUMNS, MANY_HITS, CROWDED_CUT, UNLIKE_QUERY)
         if stats.unvouched and not stats.dense and not stats.certified:
             self.unvouched_rate = query.estimator.miss_rate
+
+    cdef tuple hits_of(self, Query** queries, int64_t count):
+        """The indices and the values of these queries' hits, one query after another."""
+        cdef bint wide = self.index.wide_values
+        cdef int parts = queries[0].x.parts
+        cdef int64_t at = 0
+        cdef Query* query
+        for query in queries[:count]:
+            self.count_answer(query)
+            at += query.collector.count
+        indices, values = empty(at, INDEX_TYPE), empty(at, VALUE_TYPES[2 * (parts - 1) + wide])
+        cdef int64_t* index = <int64_t*>address(indices)
+        cdef char* value = <char*>address(values)
+        for query in queries[:count]:
+            copy_hits(query, query.collector.count, index, value, parts, wide)
+            index += query.collector.count
+            value += query.collector.count * parts * (8 if wide else 4)
+        return indices, values
+
+    cdef tuple answer_of(self, Query* query):
+        cdef const Stats* stats = &query.stats
+        indices, values = self.hits_of(&query, 1)
         return indices, values, (stats.table_rows, stats.matrix_rows, stats.dense, stats.certified)
 
     def query(self, x, eps, k, bint by_value, tuple estimator, int workers, where):
@@ -233,55 +300,51 @@ cdef class Engine:
         finally:
             self.idle.append(workspace)
 
-    def queries(self, X, eps, k, bint by_value, list estimators, int workers, wheres,
-                int64_t batch_size, list after=None, int64_t most_hits=0):
+    def queries(self, X, eps, k, bint by_value, list estimators, int workers, list wheres,
+                int64_t batch_size, int64_t most_hits=0):
         """`query` for each row of X, with its estimator and `where`: a group for each thread.
 
-        X is part of a batch of `batch_size`. Each query may be limited to the rows `after` one that
-        is stored. An answer with more than `most_hits` may be incomplete.
+        X is part of a batch of `batch_size`. An answer with more than `most_hits` may be incomplete.
         """
         cdef double threshold
         cdef Request request = self.request_for(eps, k, by_value, &threshold)
-        cdef int64_t count = len(X), i
-        cdef list workspaces = [self.checkout(estimator, 1) for estimator in estimators]
-        cdef Workspace workspace
-        cdef Batch batch
         request.batch_size, request.most_hits = batch_size, most_hits
-        batch.count, batch.size = count, min((count - 1) // workers + 1, <int64_t>MOST_QUERIES)
-        batch.queries = <Query**>calloc(count, sizeof(Query*))
-        batch.requests = <Request*>calloc(count, sizeof(Request))
+        cdef Batch batch = Batch(self, X, estimators, wheres)
         try:
-            check(OK if batch.queries and batch.requests else NO_MEMORY)
-            for i in range(count):
-                batch.queries[i], batch.requests[i] = &(<Workspace>workspaces[i]).query, request
-                if not set_vectors(&batch.requests[i], self.index, X[i], wheres[i]):
-                    check(BAD_ARGUMENT)
-                if after:
-                    batch.requests[i].first = position_of(self.index, after[i]) + 1
-            with nogil:
-                watch_signals(&batch.watch)
-                parallel(answer_group, &batch, (count - 1) // batch.size + 1, workers, &batch.watch)
-            raise_if_set()
-            for i in range(count):
-                workspace = workspaces[i]
-                workspace.most_hits = max(workspace.most_hits, batch.queries[i].collector.count)
-            return [self.answer_of(batch.queries[i]) for i in range(count)]
+            batch.answer(&request, workers, NULL)
+            return [self.answer_of(batch.queries[i]) for i in range(batch.count)]
         finally:
-            free(batch.queries)
-            free(batch.requests)
-            self.idle.extend(reversed(workspaces))  # the same ones lead the next groups
+            batch.close()
+
+    def pairs(self, X, rows, double eps, bint by_value, list estimators,
+              int workers, where, int64_t batch_size, int64_t most_hits):
+        """As `queries`, for these stored `rows`, each of which asks about the rows after it.
+
+        Returns the number of each one's hits, and all the indices and values.
+        """
+        cdef double threshold
+        cdef Request request = self.request_for(eps, None, by_value, &threshold)
+        request.batch_size, request.most_hits = batch_size, most_hits
+        cdef Batch batch = Batch(self, X, estimators, [where] * len(X))
+        try:
+            batch.answer(&request, workers, <const int64_t*>address(rows))
+            counts = [batch.queries[i].collector.count for i in range(batch.count)]
+            return counts, *self.hits_of(batch.queries, batch.count)
+        finally:
+            batch.close()
 
     def end_batch(self):
-        """Give back the memory of a batch: this one's, or else the last one's."""
+        """Give back the memory of the last batch, and that of this one beyond SPARE_BYTES."""
         global last_to_batch
         cdef Engine other = last_to_batch() if last_to_batch else None
-        cdef int64_t hits = sum([(<Workspace>each).most_hits for each in self.idle])
-        cdef int64_t each_has = self.index.positions // 64 + 64 * self.index.design.d
+        cdef int64_t kept = 0, size = 0
         if other is not None and other is not self:
             other.idle.clear()
         last_to_batch = weakref.ref(self)
-        if 64 * hits + len(self.idle) * each_has > SPARE_BYTES:
-            self.idle.clear()
+        for workspace in reversed(self.idle):
+            size += (<Workspace>workspace).touched
+            kept += size <= SPARE_BYTES
+        del self.idle[:len(self.idle) - kept]
 
     def estimate(self, x, tuple estimator):
         """Every entry's estimate, as float64 or complex128."""

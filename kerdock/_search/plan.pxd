@@ -14,6 +14,7 @@ cpdef Look cheapest_look(Costs costs, Forecast forecast) noexcept nogil
 cpdef double dense_cost(Costs costs, int parts, int64_t queries, double rows,
                         double k) noexcept nogil
 cpdef bint worth_searching(Costs costs, int parts, double rows, double k) noexcept nogil
+cpdef bint in_doubt(Costs costs, Look cheapest) noexcept nogil
 cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil
 cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, int64_t k,
                          double spent) noexcept nogil

@@ -130,6 +130,11 @@ cpdef bint worth_searching(Costs costs, int parts, double rows, double k) noexce
     return 2 * least < min(costs.dense, rows * costs.matrix_row)
 
 
+cpdef bint in_doubt(Costs costs, Look cheapest) noexcept nogil:
+    """If the smallest look should leave few candidates, it is as good a test as a probe."""
+    return cheapest.rows > GROUP or cheapest.candidates * costs.candidate > costs.look / 2
+
+
 cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil:
     """How many rows to probe, or 0. The smallest useful probe may cost 3 times PROBE_SHARE."""
     cdef double rows = PROBE_SHARE * min(search_cost, costs.dense) / costs.probed_row
@@ -209,7 +214,8 @@ cdef double RISING_CUT = 3  # times as many candidates reach it as reach the fin
 
 cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil:
     cdef double candidates = looks.candidates[0] * (RISING_CUT if top else 1)
-    return candidates * costs.candidate < cost_of_rows(&costs, parts, looks.rows[0]) / 2
+    cdef double saved = cost_of_rows(&costs, parts, looks.rows[0]) / 2
+    return costs.screens and candidates * costs.candidate < saved
 
 
 cpdef bint stays_together(Costs costs, int parts, int64_t rows, double candidates,

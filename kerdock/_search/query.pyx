@@ -34,7 +34,7 @@ from kerdock._search.together cimport search_together
 from kerdock._search.types cimport (
     BAD_ORDER, BAD_WHERE, CHANGED, CHUNK, OK, OVERFLOW, Costs, Design, Index, Look, Looks, Status
 )
-from kerdock._search.workspace cimport lay_out_search
+from kerdock._search.workspace cimport lay_out_scratch
 
 # A batch of so many may share a look or a dense product, though its queries would go about it
 # otherwise alone. It does so only up to this miss rate, at which all ways have the same hits.
@@ -116,14 +116,11 @@ cdef double dense_cost(const Query* query, const Request* request, int sharing) 
                            query.collector.k)
 
 
-cdef inline bint has_shared_looks(const Index* index) noexcept nogil:
-    return index.positions >= SHARED_ROWS and index.costs.screens and not index.row_norm
-
-
 cdef bint shares_its_look(const Query* query, const Request* request) noexcept nogil:
-    return may_share(query, request) and has_shared_looks(query.index) and plan.pays_together(
-        query.index.costs, query.x.parts, query.looks, query.collector.k > 0
-    )
+    cdef const Index* index = query.index
+    if index.positions < SHARED_ROWS or index.row_norm or not may_share(query, request):
+        return False
+    return plan.pays_together(index.costs, query.x.parts, query.looks, query.collector.k > 0)
 
 
 cdef bint prepare(Query* query, const Request* request, Threads* threads,
@@ -208,7 +205,7 @@ cdef Reason fix_looks(Query* query, int64_t forced) noexcept nogil:
     cdef Look cheapest = plan.cheapest_look(costs[0], query.forecast)
     # Sample queries say enough about a top k, whose cut moves with the values.
     if not top or design.profile.guessed or cheapest.cost >= costs.dense:
-        if evidence.probe(query, cheapest.cost):
+        if plan.in_doubt(costs[0], cheapest) and evidence.probe(query, cheapest.cost):
             cheapest = plan.cheapest_look(costs[0], query.forecast)
     cdef bint guessed = not query.stats.probed or query.collector.eps != NULL
     if top:
@@ -345,7 +342,7 @@ cdef void give_up(Query* query, Reason reason) noexcept nogil:
 cdef Status start(Query* query, const Request* request, Threads* threads) noexcept nogil:
     cdef const Index* index = query.index
     query.threads, threads.awake = threads, 0
-    lay_out_search(query, query.own_threads.search if has_shared_looks(index) else threads.search)
+    lay_out_scratch(query, threads.scratch)
     query.scan.bounds = threads.bounds
     query.sets.open = <uint64_t*>threads.bounds.open
     memset(&query.stats, 0, sizeof(Stats))

@@ -12,9 +12,9 @@ from kerdock._search.types cimport Estimator, Forecast, Index, Looks, Status
 
 cdef enum:
     MOST_PASSES = 24  # that are recorded
-    MOST_QUERIES = 512  # in a group
+    MOST_QUERIES = 1024  # in a group
     DENSE_QUERIES = 96  # that share one dense product
-    SHARED_ROWS = 524288  # with fewer, what every look reads stays in the cache anyway
+    SHARED_ROWS = 32768  # with fewer, what every look reads stays in the cache anyway
     WAITING = 256  # candidates that a query collects during a shared look, before it screens them
     OFFERED = 128  # entries that are shown to the collector at once
     PRODUCTS = 32768  # in a piece of a dense product; there is room for two
@@ -150,7 +150,7 @@ cdef struct Threads:
     int workers, awake
     int peeled, gave_up_peeling  # of the group's queries so far; the latter for a shared product
     Watch* watch
-    char* search  # the arrays of one search; queries that take turns find them in the cache
+    char* scratch  # for the query whose turn it is, which so finds it in the cache
     char* lanes  # each thread's buffers for a tile
     int64_t* positions
     Entry* candidates

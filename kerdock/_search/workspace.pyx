@@ -12,7 +12,7 @@ from kerdock._core cimport Entry
 from kerdock._machine.loops cimport BLOCK, Quad
 from kerdock._machine.native cimport allocate, reserve, unreserve
 from kerdock._search.scan cimport lane_bytes
-from kerdock._search.state cimport PRODUCTS, WAITING, Part, Peeling, Pursuit, Sampling, Threads
+from kerdock._search.state cimport PRODUCTS, WAITING, Peeling, Sampling, Threads
 from kerdock._search.types cimport BAD_ARGUMENT, CHUNK, NO_MEMORY, OK, UNROTATED, Design
 
 # With no memory, it only counts.
@@ -28,26 +28,20 @@ cdef void* take(Arena* arena, size_t size) noexcept nogil:
 
 
 cdef void lay_out_part(Query* query, int p, Arena* arena) noexcept nogil:
+    """What a query keeps while the others of its group take their turns."""
     cdef const Design* design = query.index.design
     cdef size_t n = design.inner, d = design.d, rank = design.rank
-    cdef Part* part = &query.target.parts[p]
-    cdef Pursuit* pursuit = &query.pursuits[p]
-    part.wide = <double*>take(arena, 8 * n)
-    part.coefficients = <double*>take(arena, 8 * rank)
-    part.plain = <float*>take(arena, 4 * d)
-    part.rotated = <float*>take(arena, 4 * d)
-    pursuit.residual = <float*>take(arena, 4 * d)
-    pursuit.spectrum = <float*>take(arena, 4 * d)
-    pursuit.found = <int32_t*>take(arena, 4 * d)
-    pursuit.ranked = <Entry*>take(arena, sizeof(Entry) * d)
-    pursuit.rows = <int64_t*>take(arena, 8 * (n + d))  # a last step may pick a whole basis
-    pursuit.weights = <float*>take(arena, 4 * (n + d))
-    pursuit.subtracted = <float*>take(arena, 4 * (n + d))
+    query.x.own_f32[p] = <float*>take(arena, 4 * n)
+    query.target.parts[p].plain = <float*>take(arena, 4 * d)
+    query.target.parts[p].coefficients = <double*>take(arena, 8 * rank)
     query.scan.quads[p] = <Quad*>take(arena, sizeof(Quad) * (rank // 4 + 1))
     query.scan.low_weights[p] = <float*>take(arena, 4 * rank)
     query.screen.weights[p].codes = <int16_t*>take(arena, 4 * design.screen_bytes)
     query.screen.weights[p].low = <float*>take(arena, 2 * design.screen_bytes)
-    query.scan.estimates[p] = <float*>take(arena, 4 * query.index.positions)
+    # The last step of a pursuit may pick a whole basis.
+    query.pursuits[p].weights = <float*>take(arena, 4 * (n + d))
+    query.pursuits[p].rows = <int64_t*>take(arena, 8 * (n + d))
+    query.x.own_f64[p] = <double*>take(arena, 8 * n)
 
 
 cdef void lay_out_peeling(Peeling* peeling, const Index* index, Arena* arena) noexcept nogil:
@@ -61,17 +55,24 @@ cdef void lay_out_peeling(Peeling* peeling, const Index* index, Arena* arena) no
         peeling.remainder[p] = <double*>take(arena, 8 * index.design.n)
 
 
-cdef size_t lay_out_search(Query* query, char* memory) noexcept nogil:
-    """Point the arrays that a query needs only while it searches into `memory`."""
+cdef size_t lay_out_scratch(Query* query, char* memory) noexcept nogil:
+    """Point the arrays that a query needs only during its own turn into `memory`."""
+    cdef const Index* index = query.index
+    cdef size_t n = index.design.inner, d = index.design.d
     cdef Arena arena = Arena(memory, 0)
     cdef int p
-    query.scan.low_rows = <int64_t*>take(&arena, 8 * query.index.design.rank)
-    query.scan.waiting = <int64_t*>take(&arena, 8 * WAITING)
-    query.screen.mixed = <float*>take(&arena, 4 * query.index.design.n)
+    query.screen.mixed = <float*>take(&arena, 4 * n)
     for p in range(2):
-        lay_out_part(query, p, &arena)
-    if query.index.row_norm:
-        lay_out_peeling(&query.peeling, query.index, &arena)
+        query.target.parts[p].wide = <double*>take(&arena, 8 * n)
+        query.target.parts[p].rotated = <float*>take(&arena, 4 * d)
+        query.pursuits[p].residual = <float*>take(&arena, 4 * d)
+        query.pursuits[p].spectrum = <float*>take(&arena, 4 * d)
+        query.pursuits[p].found = <int32_t*>take(&arena, 4 * d)
+        query.pursuits[p].ranked = <Entry*>take(&arena, sizeof(Entry) * d)
+        query.pursuits[p].subtracted = <float*>take(&arena, 4 * (n + d))
+        query.scan.estimates[p] = <float*>take(&arena, 4 * index.positions)
+    if index.row_norm:
+        lay_out_peeling(&query.peeling, index, &arena)
     return arena.used
 
 
@@ -99,16 +100,17 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     cdef Arena arena = Arena(memory, <size_t>memory // 4096 % 59 * 64 if memory else 4096)
     cdef size_t blocks = (index.positions // BLOCK + 63) // 64 * 64  # `reach` reads 64 at once
     cdef int p
+    query.scan.low_rows = <int64_t*>take(&arena, 8 * index.design.rank)
+    query.scan.waiting = <int64_t*>take(&arena, 8 * WAITING)
     for p in range(2):
-        query.x.own_f32[p] = <float*>take(&arena, 4 * index.design.inner)
-        query.x.own_f64[p] = <double*>take(&arena, 8 * index.design.inner)
+        lay_out_part(query, p, &arena)
     query.x.given = <double*>take(&arena, 8 * index.design.n)
-    query.sets.own_allowed = <uint64_t*>take(&arena, 8 * blocks)
     query.collector.hits = <Entry*>take(&arena, sizeof(Entry) * (index.positions + 1))
+    query.sets.own_allowed = <uint64_t*>take(&arena, 8 * blocks)
     if index.design.metric:
         query.deferred.positions = <int64_t*>take(&arena, 8 * index.positions)
         query.deferred.products = <double*>take(&arena, 8 * index.positions)
-    query.own_threads.search = <char*>take(&arena, lay_out_search(query, NULL))
+    query.own_threads.scratch = <char*>take(&arena, lay_out_scratch(query, NULL))
     lay_out_threads(&query.own_threads, index, blocks, &arena)
     return arena.used
 

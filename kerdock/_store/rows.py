@@ -28,16 +28,18 @@ def rows_at(shard: Shard, positions: NDArray[np.int64], kind: str) -> NDArray[An
 
 def rows_of(contents: Contents, indices: NDArray[np.int64]) -> NDArray[Any]:
     """The rows with these indices, which are in range. NumPy has no bfloat16, so that widens."""
-    shards, (wanted, places) = contents.shards, np.unique(indices, return_inverse=True)
+    if (indices[1:] < indices[:-1]).any():
+        wanted, places = np.unique(indices, return_inverse=True)
+        return rows_of(contents, wanted)[places]
     origins.require_unchanged(contents.origin)
-    if not (held := contents.holds(wanted)).all():
-        raise ValueError(f"row {wanted[held.argmin()]} has been removed from the store")
-    kind = common_kind(shards).replace("bfloat16", "float32")
-    rows, first = np.empty((len(wanted), contents.shape[1]), KINDS[kind]), 0
-    for shard in shards:
-        among = slice(*np.searchsorted(wanted, [first, first + shard.span]))
-        ids = wanted[among] - first
+    if not (held := contents.holds(indices)).all():
+        raise ValueError(f"row {indices[held.argmin()]} has been removed from the store")
+    kind = common_kind(contents.shards).replace("bfloat16", "float32")
+    rows, first = np.empty((len(indices), contents.shape[1]), KINDS[kind]), 0
+    for shard in contents.shards:
+        among = slice(*np.searchsorted(indices, [first, first + shard.span]))
+        ids = indices[among] - first
         positions = np.searchsorted(shard.arrays["ids"], ids) if shard.dropped else ids
         rows[among] = rows_at(shard, positions, kind)
         first += shard.span
-    return rows[places]
+    return rows

@@ -114,8 +114,8 @@ typedef struct {
     kd_sum sum_int8;
     kd_sum add_bits; /* adds to what `sum` holds, and a bit counts as 1 - 2 * bit */
     /* As kd_sum, of any width, for picks within KD_MAX_LOAD. A 4-bit code counts as code - 8.
-     * With a filter, it lists some blocks in order, returns how many, and leaves sums in those
-     * alone. They are the blocks in which a row passes, and those after the last whole pair. */
+     * With a filter, it lists in order the blocks in which a row passes, returns how many, and need
+     * leave sums in those alone. */
     int64_t (*sum_int4)(int16_t *words, const char *table, int64_t stride, const kd_picks *picks,
                         int64_t width, const kd_filter *filter);
     /* sum += words */

@@ -27,8 +27,6 @@ LOOP void add_bits(float *sum, const char *table, int64_t stride, const kd_picks
 
 LOOP int64_t sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_picks *picks,
                       int64_t width, const kd_filter *filter) {
-    const int64_t tested = filter && picks->count ? width / 128 * 128 : 0;
-    int64_t found = 0;
     memset(sum, 0, width * sizeof *sum);
     for (int64_t p = 0; p < picks->count; p++) {
         const uint8_t *row = (const uint8_t *)table + picks->rows[p] * stride;
@@ -39,14 +37,7 @@ LOOP int64_t sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_
         }
         if (width % 2) sum[width - 1] += weight * ((row[width / 2] & 15) - 8);
     }
-    for (int64_t first = 0; first < tested; first += KD_BLOCK) {
-        int passes = 0;
-        for (int64_t i = first; i < first + KD_BLOCK; i++)
-            passes |= (filter->magnitude && sum[i] < 0 ? -sum[i] : sum[i]) >
-                      filter->limit - filter->slope * filter->excess[i];
-        if (passes) filter->passing[found++] = (int32_t)(first / KD_BLOCK);
-    }
-    return list_untested(filter, found, tested, width);
+    return list_passing(filter, 0, sum, 0, width);
 }
 
 LOOP void sum_int8(float *sum, const char *table, int64_t stride, const kd_picks *picks,

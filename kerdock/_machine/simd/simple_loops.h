@@ -82,10 +82,16 @@ LOOP void subtract_four(double *restrict vector, const float *rows, int64_t n,
         for (int r = 0; r < 4; r++) vector[i] -= weights[r] * rows[r * n + i];
 }
 
-/* Ends a filter's list, which has `count` blocks so far, with those that it does not test. */
-INLINE int64_t list_untested(const kd_filter *filter, int64_t count, int64_t first, int64_t width) {
-    for (; filter && first < width; first += KD_BLOCK)
-        filter->passing[count++] = (int32_t)(first / KD_BLOCK);
+/* Adds the passing blocks from row `first` on to a list of `count`, and returns its new length. */
+INLINE int64_t list_passing(const kd_filter *filter, int64_t count, const int16_t *sums,
+                            int64_t first, int64_t width) {
+    for (; filter && first < width; first += KD_BLOCK) {
+        int passes = 0;
+        for (int64_t i = first; i < least(first + KD_BLOCK, width); i++)
+            passes |= (filter->magnitude && sums[i] < 0 ? -sums[i] : sums[i]) >
+                      filter->limit - filter->slope * filter->excess[i];
+        if (passes) filter->passing[count++] = (int32_t)(first / KD_BLOCK);
+    }
     return count;
 }
 

@@ -248,7 +248,7 @@ LOOP int64_t sum_int4(int16_t *restrict sums, const char *table, int64_t stride,
 #undef STAGE
     }
     if (width > whole) memcpy(sums + whole, rest, (width - whole) * sizeof *sums);
-    return list_untested(filter, found, whole, width);
+    return list_passing(filter, found, sums, whole, width);
 }
 
 LOOP void sum_int8(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,
