@@ -14,6 +14,7 @@ from kerdock._search.candidates cimport RUN, cut_of, resolve_listed
 from kerdock._search.scan cimport Tile, bound_tile, close_blocks, each_tile, start_look
 from kerdock._search.state cimport WAITING, Scan
 from kerdock._search.terms cimport new_picks
+from kerdock._search.types cimport prefetch
 
 cdef struct Group:
     Query** queries
@@ -59,6 +60,25 @@ cdef void visit(Query* query, const Tile* tile, const Picks* then) noexcept nogi
         )
 
 
+cdef void fetch_state(const Query* next, const Query* later) noexcept nogil:
+    """The table rows of a tile push what the queries need for a visit out of the cache."""
+    cdef size_t line
+    prefetch(next.pursuits[0].rows)
+    prefetch(next.pursuits[0].weights)
+    prefetch(next.scan.quads[0])
+    for line in range(sizeof(Scan) // 64 + 1):
+        prefetch(<const char*>&later.scan + 64 * line)
+    prefetch(&later.index)
+    prefetch(&later.x.parts)
+    prefetch(&later.pursuits[0].rows)
+    prefetch(&later.pursuits[0].summed)
+    prefetch(&later.looks)
+    prefetch(&later.sets)
+    prefetch(&later.collector.by_value)
+    prefetch(&later.stats)
+    prefetch(&later.threads)
+
+
 cdef void visit_task(const void* context, const Tile* tile) noexcept nogil:
     cdef const Group* group = <Group*>context
     cdef Query* query
@@ -66,6 +86,7 @@ cdef void visit_task(const void* context, const Tile* tile) noexcept nogil:
     cdef int q
     for q in range(group.count):
         query = group.queries[q]
+        fetch_state(group.queries[(q + 2) % group.count], group.queries[(q + 3) % group.count])
         following = new_picks(&group.queries[(q + 1) % group.count].pursuits[0])
         if query.scan.together and tile.shard.start + tile.offset + tile.width > query.sets.first:
             visit(query, tile, &following)
@@ -81,7 +102,7 @@ cdef void search_together(Query** queries, int count) noexcept nogil:
         query.scan.bounds.floor, query.looks.keep_first = cut_of(query), False
         first = min(first, query.sets.first)
         start_look(query)
-    each_tile(queries[0], visit_task, &group, 0, False, first)
+    each_tile(queries[0], visit_task, &group, 0, True, first)
     for query in queries[:count]:
         if query.scan.together and query.scan.waiting_count and not stopped(query.threads.watch):
             resolve_waiting(query, query.scan.waiting_count)

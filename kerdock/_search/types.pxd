@@ -11,7 +11,11 @@ from kerdock._machine.loops cimport DOT_CHUNK, Kind
 from kerdock._machine.native cimport Stamp
 
 cdef extern from * nogil:
-    void prefetch "__builtin_prefetch"(const void* address)
+    """
+    /* GCC drops the calls of a function that does nothing but prefetch. */
+    #define kd_prefetch(address) do { __builtin_prefetch(address); __asm__ volatile(""); } while (0)
+    """
+    void prefetch "kd_prefetch"(const void* address)
 
 cdef enum:
     SCREEN_LOW_CODES = 32767  # a direction's reach, in the screen's codes
