@@ -120,7 +120,7 @@ class Products:
         if profile is None:
             return np.inf
         forecast = {**profile, "mean": 0, "rows": self._m, "parts": 1, "by_value": True}
-        forecast |= {"cut": 0, "sigmas": SIGMAS}
+        forecast |= {"cut": 0, "filter_cut": 0, "sigmas": SIGMAS}
         # Any directions, fitted to noise, would take this much. That is no reason to have them.
         forecast["spread"] = profile["spread"] * (1 - 1.5 * len(directions) / directions.shape[1])
         forecast["cut"] = plan.kth_value(forecast, min(K, self._m / 64))

@@ -14,11 +14,10 @@ from kerdock._search cimport plan
 from kerdock._search.allowed cimport list_spread
 from kerdock._search.candidates cimport count_reaching, cut_of
 from kerdock._search.margins cimport FIRST_LOOK, per_unit, sigmas
-from kerdock._search.metrics cimport key_of, least_score
+from kerdock._search.metrics cimport full_product, least_score
 from kerdock._search.rows cimport multiply_listed
-from kerdock._search.types cimport (
-    Costs, Design, Forecast, Looks, Profile, Shard, bias_at, shard_at
-)
+from kerdock._search.terms cimport table_part_needed
+from kerdock._search.types cimport Costs, Design, Forecast, Looks, Profile, Shard, shard_at
 
 cdef int64_t TWINS = 3
 cdef double MOST_COSINE = 0.7  # a tangent at more would cost the other rows too much
@@ -69,14 +68,18 @@ cdef void forecast(Query* query) noexcept nogil:
     """Forecast the query's values from the profile alone."""
     cdef const Profile* profile = &query.index.design.profile
     cdef Forecast* forecast = &query.forecast
+    cdef double largest
     memcpy(forecast.above, profile.above, sizeof(profile.above))
     memcpy(forecast.below, profile.below, sizeof(profile.below))
     forecast.mean, forecast.spread = mean_of_known_terms(query), profile.spread
     forecast.rows, forecast.parts = query.sets.open_count, query.x.parts
     # The costs are those of all positions, though a look skips those before the first.
     forecast.rows *= <double>query.index.positions / (query.index.positions - query.sets.first)
-    forecast.by_value = query.collector.by_value
+    forecast.by_value, forecast.filter_cut = query.collector.by_value, 0
     expect_cut(query)
+    if query.index.shards.excess and not query.collector.k and not query.collector.eps:
+        largest = query.index.max_norm * query.target.norm / unit_of(query)
+        forecast.filter_cut = largest * table_part_needed(query, forecast.cut / largest)
 
 
 cdef bint probe(Query* query, double search_cost) noexcept nogil:
@@ -91,7 +94,7 @@ cdef bint probe(Query* query, double search_cost) noexcept nogil:
                                                                           search_cost)
     cdef int64_t count = list_spread(&query.sets, query.index, wanted, positions), i
     cdef int64_t outer = (count + 8) // 16, inner = count - 2 * outer
-    cdef double mean = 0, deviation = 0
+    cdef double mean = 0, deviation = 0, score
     cdef int part = larger_part(query)
     cdef const Shard* shard
     if not outer or not multiply_listed(query, count):
@@ -99,11 +102,10 @@ cdef bint probe(Query* query, double search_cost) noexcept nogil:
     query.stats.probed = count
     for i in range(count):
         shard = shard_at(query.index, positions[i])
-        values[i].key = query.threads.products[part * count + i] * query.x.scale
-        values[i].key += bias_at(shard, part, positions[i])
-        if query.index.design.metric:
-            values[i].key = least_score(query, key_of(query, shard, positions[i]))
-        values[i].key, values[i].index = values[i].key / unit_of(query), i
+        score = full_product(query, shard, positions[i], query.threads.products[part * count + i],
+                             part)
+        score -= query.x.at_mean if query.index.design.metric else 0
+        values[i].key, values[i].index = score / unit_of(query), i
     sort(values, count)
     for i in range(outer, outer + inner):
         mean += values[i].key / inner

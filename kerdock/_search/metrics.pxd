@@ -5,13 +5,12 @@ from libc.stdint cimport int64_t
 
 from kerdock._machine.loops cimport Kind
 from kerdock._search.state cimport Operand, Query
-from kerdock._search.types cimport COSINE, DOT, Design, Index, Shard, dot_rounding, grain
+from kerdock._search.types cimport COSINE, DOT, Design, Index, Shard, bias_at, dot_rounding, grain
 
 cdef extern from *:
     const double LONGEST "1e150"  # the square of a longer vector may overflow
 
 cdef void place_x(Operand* x, const Design* design, Kind kind, const char* given) noexcept nogil
-cdef double key_of(const Query* query, const Shard* shard, int64_t position) noexcept nogil
 cdef double value_of_score(const Query* query, double score) noexcept nogil
 cdef void offer_closest(Query* query, const int64_t* positions, const double* products,
                         int64_t count) noexcept nogil
@@ -46,6 +45,13 @@ cdef inline double least_score(const Query* query, double key) noexcept nogil:
 cdef inline double own_threshold(const Query* query, int64_t row) noexcept nogil:
     """The least score of the row with this index, if each has its own `eps`."""
     return least_score(query, query.collector.sign * query.collector.eps[row])
+
+
+cdef inline double full_product(const Query* query, const Shard* shard, int64_t position,
+                                double product, int part) noexcept nogil:
+    """A stored row's product with x, times the row's inverse norm, or plus its bias."""
+    product = product * query.x.scale + bias_at(shard, part, position)
+    return product * shard.inverse_norm[position - shard.start] if shard.inverse_norm else product
 
 
 cdef inline double product_rounding(const Index* index) noexcept nogil:

@@ -17,9 +17,7 @@ from kerdock._machine.loops cimport FLOAT64, inner_f64, kind_named, loops
 from kerdock._machine.native cimport address
 from kerdock._search.allowed cimport allows
 from kerdock._search.state cimport OFFERED, Collector, Deferred
-from kerdock._search.types cimport (
-    EUCLIDEAN, OVERFLOW, bias_at, index_at, prefetch, row_at, shard_at
-)
+from kerdock._search.types cimport EUCLIDEAN, OVERFLOW, index_at, prefetch, row_at, shard_at
 
 import numpy as np
 
@@ -113,13 +111,6 @@ cdef double value_of_score(const Query* query, double score) noexcept nogil:
 
 # From products to the collector
 
-cdef inline double full_product(const Query* query, const Shard* shard, int64_t position,
-                                double product) noexcept nogil:
-    """The product times the row's inverse norm, or plus its bias."""
-    product = product * query.x.scale + bias_at(shard, 0, position)
-    return product * shard.inverse_norm[position - shard.start] if shard.inverse_norm else product
-
-
 cdef int64_t measure_entries(Query* query, Entry* entries, int64_t count) noexcept nogil:
     """Turn entries that have only a position into hits. Returns how many reach the cut."""
     cdef const Index* index = query.index
@@ -167,7 +158,7 @@ cdef void offer_closest(Query* query, const int64_t* positions, const double* pr
             position, i = positions[i], i + 1
             if not 0 <= position - shard.start < shard.m:
                 shard = shard_at(index, position)
-            product = full_product(query, shard, position, products[i - 1])
+            product = full_product(query, shard, position, products[i - 1], 0)
             if -INFINITY < product < enough or not allows(&query.sets, position):
                 continue
             if not deferred.room:

@@ -20,7 +20,7 @@ cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, in
                          double spent) noexcept nogil
 cpdef Looks looks_from(Costs costs, int64_t first, bint guessed) noexcept nogil
 cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil
-cpdef bint stays_together(Costs costs, int parts, int64_t rows, double candidates,
+cpdef bint stays_together(Costs costs, int parts, Looks looks, bint top, double candidates,
                           double done) noexcept nogil
 cpdef double cost_of_look(Costs costs, int parts, Looks looks, int number) noexcept nogil
 cpdef double equivalent_cut(Forecast forecast, double noise, double less_noise) noexcept nogil

@@ -6,6 +6,7 @@ gathers. Python can call these functions too, with a dict for each struct.
 
 from libc.math cimport INFINITY, ceil, exp, exp2, log, log2, pow, sqrt
 
+from kerdock._machine.loops cimport BLOCK
 from kerdock._search.pursuit cimport quantile
 from kerdock._search.types cimport LEVELS, LOOKS
 
@@ -16,6 +17,7 @@ cdef enum:
 
 cdef double BUDGET = 0.05  # the share of a dense product that looks may cost against the forecast
 cdef double PROBE_SHARE = 0.02  # of a search, spent on finding out how to search
+cdef double FILTERED_SHARE = 0.75  # of a look's own cost, saved in a block that the filter skips
 cdef double LOOK_RATIO = 1.5  # from one look's table rows to the next, at least
 cdef int LONGEST_LEAP = 3  # looks; a noisy one leaves a poor cut, and so overstates what is needed
 
@@ -145,23 +147,28 @@ cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil:
 
 cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept nogil:
     """The forecast of a look. Its cost includes screening and computing its candidates."""
-    cdef double candidates = rows_reaching(forecast, noise_of_look(costs, rows))
+    cdef double noise = noise_of_look(costs, rows), candidates = rows_reaching(forecast, noise)
     cdef double cost = cost_of_rows(&costs, forecast.parts, rows) + candidates * costs.candidate
     if costs.screens:
         cost += min(candidates, rows_reaching(forecast, costs.screen_noise)) * costs.matrix_row
+    if forecast.filter_cut:
+        forecast.cut, forecast.mean = forecast.filter_cut, 0
+        cost -= FILTERED_SHARE * costs.look * exp(
+            -<int>BLOCK * rows_reaching(forecast, noise) / max(forecast.rows, 1)
+        )
     return Look(rows, candidates, cost)
 
 
 cpdef Look cheapest_look(Costs costs, Forecast forecast) noexcept nogil:
-    cdef Look best = look_of_size(costs, forecast, GROUP), look = best
-    cdef int64_t rows
-    while look.candidates * costs.candidate > GROUP * costs.table_row:  # else none can be saved
-        rows = look.rows + in_groups(0.2 * look.rows)
-        if rows > most_rows(&costs) or cost_of_rows(&costs, forecast.parts, rows) > best.cost:
-            break
+    cdef Look best = look_of_size(costs, forecast, GROUP), look
+    cdef int64_t rows = 2 * GROUP
+    cdef double saving = FILTERED_SHARE * costs.look if forecast.filter_cut else 0  # at most
+    while rows <= most_rows(&costs) and (cost_of_rows(&costs, forecast.parts, rows) - saving
+                                         < best.cost):
         look = look_of_size(costs, forecast, rows)
         if look.cost < best.cost:
             best = look
+        rows += in_groups(0.2 * rows)
     return best
 
 
@@ -207,25 +214,26 @@ cpdef double negligible_margin(Costs costs) noexcept nogil:
     return 2 * costs.four_directions / (costs.table_row * costs.inner)
 
 
-# A look that the queries of a group share. It takes about half as long, but there is no second one.
+# A look that the queries of a group share. It takes about half as long, and so does a candidate,
+# but no second look can follow. A top k has no cut for its first rows, and then one that rises.
 
-cdef double RISING_CUT = 3  # times as many candidates reach it as reach the final cut of a top k
+cdef double ROWS_WITHOUT_CUT = 4096
 
 
 cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil:
-    cdef double candidates = looks.candidates[0] * (RISING_CUT if top else 1)
-    cdef double saved = cost_of_rows(&costs, parts, looks.rows[0]) / 2
-    return costs.screens and candidates * costs.candidate < saved
+    cdef double candidates = looks.candidates[0]
+    if top:
+        candidates = ROWS_WITHOUT_CUT + 2 * candidates
+    return costs.screens and candidates * costs.candidate < cost_of_rows(&costs, parts,
+                                                                         looks.rows[0])
 
 
-cpdef bint stays_together(Costs costs, int parts, int64_t rows, double candidates,
+cpdef bint stays_together(Costs costs, int parts, Looks looks, bint top, double candidates,
                           double done) noexcept nogil:
-    """Is it better to go on than to start again alone, with this share of the look `done`?
-
-    Candidates come faster at first, if the cut rises, and so their number goes by a square root.
-    """
-    cdef double to_come = candidates * (1 / sqrt(done) - 1) * costs.candidate
-    return to_come < (1 + done) * cost_of_rows(&costs, parts, rows)
+    """Is it better to go on than to start again alone, with this share of the look `done`?"""
+    cdef double growth = 1 / sqrt(done) if top else 1 / done
+    cdef double to_come = (candidates - top * ROWS_WITHOUT_CUT) * (growth - 1) * costs.candidate
+    return done < 1 / 16.0 or to_come < 2 * cost_of_rows(&costs, parts, looks.rows[0])
 
 
 # After a look

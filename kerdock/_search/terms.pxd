@@ -7,6 +7,7 @@ from kerdock._search.types cimport Design
 cdef int64_t fitting(const Picks* picks) noexcept nogil
 cdef double code_shift(const Design* design, const Picks* picks) noexcept nogil
 cdef (double, double) weigh_directions(Query* query, int p) noexcept nogil
+cdef double table_part_needed(const Query* query, double least) noexcept nogil
 cdef void weigh(Query* query, double share) noexcept nogil
 
 

@@ -102,21 +102,27 @@ cdef void leave_out_directions(Terms* terms, const float* weights, int64_t rank,
         terms.quad_count, terms.margin = terms.quad_count - 1, terms.margin + most
 
 
-cdef Filter filter_for(const Query* query, double shift, double low_error) noexcept nogil:
-    """A threshold near the largest possible value rules out most rows by their sums alone.
+cdef double table_part_needed(const Query* query, double least) noexcept nogil:
+    """What the table's part of a row must reach, for its value to reach `least`; or 0.
 
-    docs/method.md derives the test. `shift` is that of the table's codes alone.
+    A threshold near the largest possible value so rules out most rows by their sums alone.
+    docs/method.md derives the test. Values are in units of the longest row times the target's norm.
     """
+    cdef const double* low = query.target.parts[0].coefficients
+    cdef double square = least * least - inner_f64(low, low, query.index.design.rank)
+    return sqrt(square) if query.x.parts == 1 and least > 0 and square > 0 else 0
+
+
+cdef Filter filter_for(const Query* query, double shift, double low_error) noexcept nogil:
+    """That test, for the sums of a look. `shift` is that of the table's codes alone."""
     cdef const Scan* scan = &query.scan
     cdef const Terms* terms = &scan.terms[0]
-    cdef const double* low = query.target.parts[0].coefficients
     cdef bint magnitude = not query.collector.by_value
     cdef double lift = (fabs(shift) if magnitude else shift) + terms.margin + low_error
     cdef double least = (scan.bounds.floor - terms.slack) * query.index.unit
-    least /= 1.002 * query.index.max_norm
-    cdef double rest = sqrt(least * least - inner_f64(low, low, query.index.design.rank))
-    if (query.x.parts == 2 or query.looks.keep_first or not scan.fits_words[0]
-            or not (least > 0 and rest > lift > 0 and lift < 30000 * terms.gain)):
+    cdef double rest = table_part_needed(query, least / (1.002 * query.index.max_norm))
+    if (query.looks.keep_first or not scan.fits_words[0]
+            or not (rest > lift > 0 and lift < 30000 * terms.gain)):
         return Filter(0, 0, False, NULL, NULL)
     rest = min(rest, 30000 * terms.gain)
     return Filter(<int16_t>floor((rest - lift) / terms.gain - 1),

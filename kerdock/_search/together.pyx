@@ -47,6 +47,7 @@ cdef void list_candidates(Query* query, const Bounds* bounds, int64_t block,
 cdef void visit(Query* query, const Tile* tile, const Picks* then) noexcept nogil:
     cdef int64_t start = tile.shard.start + tile.offset, blocks = (tile.width - 1) // BLOCK + 1
     cdef int64_t screened = query.stats.screened, run
+    cdef double done = start + tile.width - query.sets.first
     cdef Bounds bounds = query.scan.bounds
     bounds.open = query.sets.allowed + start // BLOCK
     bound_tile(query, tile, &bounds, then)
@@ -55,8 +56,8 @@ cdef void visit(Query* query, const Tile* tile, const Picks* then) noexcept nogi
         list_candidates(query, &bounds, run * RUN, start)
     if query.stats.screened > screened:
         query.scan.together = plan.stays_together(
-            query.index.costs, query.x.parts, query.looks.rows[0], query.stats.screened,
-            <double>(start + tile.width - query.sets.first) / query.index.positions,
+            query.index.costs, query.x.parts, query.looks, query.collector.k > 0,
+            query.stats.screened, done / (query.index.positions - query.sets.first),
         )
 
 
@@ -102,7 +103,7 @@ cdef void search_together(Query** queries, int count) noexcept nogil:
         query.scan.bounds.floor, query.looks.keep_first = cut_of(query), False
         first = min(first, query.sets.first)
         start_look(query)
-    each_tile(queries[0], visit_task, &group, 0, True, first)
+    each_tile(queries[0], visit_task, &group, 0, False, first)
     for query in queries[:count]:
         if query.scan.together and query.scan.waiting_count and not stopped(query.threads.watch):
             resolve_waiting(query, query.scan.waiting_count)

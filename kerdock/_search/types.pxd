@@ -74,6 +74,7 @@ cdef struct Forecast:
     double below[LEVELS]
     double mean, spread
     double rows, cut
+    double filter_cut  # what the table's part alone must reach, for a high threshold; else 0
     double sigmas  # a margin, in standard deviations of the estimate
     int parts
     bint by_value
