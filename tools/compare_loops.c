@@ -30,7 +30,7 @@
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 
 enum { MOST = KD_TILE, PICKS = 107, ROWS = 7, STRIDE = 8 * MOST + 8, GUARD = 256 };
-enum { VECTORS = 7, QUADS = 5, BLOCKS = MOST / KD_BLOCK };
+enum { VECTORS = 25, QUADS = 5, BLOCKS = MOST / KD_BLOCK };
 
 static float floats[MOST], others[MOST], dither[MOST], weights[PICKS];
 static double doubles[MOST];
@@ -85,7 +85,7 @@ static int fences_used; /* by the current check */
 /* Room for so many bytes, and not for one more. */
 static void *fenced_room(size_t bytes) {
     enum { ROOM = 1 << 20, FENCE = 1 << 16 };
-    static char *rooms[32];
+    static char *rooms[64];
     char **room = rooms + fences_used++;
     if (!*room) {
 #ifdef _WIN32
@@ -155,11 +155,22 @@ CHECK(add_bits) {
     kd_picks all = {FIRST(count, chosen), FIRST(count, votes), count, NULL};
     loops->add_bits(memcpy(out, floats, 4 * n), table(KD_INT8, bytes), bytes, &all, n);
 }
+/* From variant 6 on it has a filter, whose limit a few blocks pass. */
 CHECK(sum_int4) {
-    const int64_t bytes = bytes_of(KD_INT4, n);
-    int16_t *sums = FIRST(n, words);
-    loops->sum_int4(sums, table(KD_INT4, bytes), bytes, picks(variant), n);
-    memcpy(out, sums, 2 * n);
+    static const int16_t limits[] = {100, 500, 2700, 2900, 3100, 12000};
+    const int64_t bytes = bytes_of(KD_INT4, n), blocks = (n + KD_BLOCK - 1) / KD_BLOCK;
+    const kd_filter filter = {limits[variant % 6], variant / 12 * (variant % 6 == 5 ? 20 : 2),
+                              variant / 6 % 2, (uint8_t *)table(KD_INT8, n) + (ROWS - 1) * n,
+                              fenced_room(4 * blocks)};
+    int16_t *sums = FIRST(n, words), *kept = (int16_t *)out + 2 * BLOCKS + 2;
+    const int64_t passed = loops->sum_int4(sums, table(KD_INT4, bytes), bytes, picks(variant % 6),
+                                           n, variant < 6 ? NULL : &filter);
+    *(int32_t *)out = (int32_t)passed;
+    memcpy((int32_t *)out + 1, filter.passing, 4 * passed);
+    for (int64_t i = 0, at = 0; i < n; i++) {
+        at += at < passed && filter.passing[at] < i / KD_BLOCK;
+        if (variant < 6 || (at < passed && filter.passing[at] == i / KD_BLOCK)) kept[i] = sums[i];
+    }
 }
 CHECK(add_words) { loops->add_words(memcpy(out, floats, 4 * n), FIRST(n, words), n); }
 CHECK(sum_int8) {
@@ -197,7 +208,7 @@ CHECK(sum_float) {
         }                                                                                     \
         double *const end = fenced_room(0);                                                   \
         for (size_t h = 0; h < COUNT(heights) && n < 2000; h++)                               \
-            for (int wide = 1; wide <= (heights[h] < TALL ? VECTORS : 2); wide++) {           \
+            for (int wide = 1; wide <= VECTORS; wide += wide < 2 || heights[h] == 5 ? 1 : 23) { \
                 const int height = heights[h], first = TALL - height;                         \
                 double *together = memset(end - wide * height, 255, 8 * wide * height);       \
                 loops->name(together, height, kind, tall + first, height, vectors, wide, n);  \
@@ -258,10 +269,13 @@ CHECK(bound) {
     const kd_bounds bounds = {exact ? out : fenced_room(4 * blocks),
                               exact ? (uint32_t *)out + BLOCKS + 8 : fenced_room(128 * blocks),
                               FIRST(blocks, open_rows), variant >= 48 ? 40 : -INFINITY};
-    loops->bound(&bounds, parts, part_count, magnitude, eps, first_row(n), n);
+    int32_t listed[BLOCKS], count = 0, skipped = variant % 3 ? -1 : n % 5;
+    for (int32_t block = 0; block < blocks; block++)
+        if (block % 5 != skipped) listed[count++] = block;
+    loops->bound(&bounds, parts, part_count, magnitude, eps, FIRST(count, listed), count, n);
     for (int p = 0; p < 2; p++) loops->estimate(estimates[p], parts + p, 0, n);
-    for (int64_t i = first_row(n); i < n; i++) {
-        if (!(open_rows[i / KD_BLOCK] >> i % KD_BLOCK & 1)) continue;
+    for (int64_t i = 0; i < n; i++) {
+        if (i / KD_BLOCK % 5 == skipped || !(open_rows[i / KD_BLOCK] >> i % KD_BLOCK & 1)) continue;
         const double margin = 4 * dither[i] + 1, real = estimates[0][i];
         double wanted = (magnitude ? fabs(real) : real) + margin;
         if (part_count == 2) wanted = hypot(wanted, fabs(estimates[1][i]) + margin);
@@ -275,15 +289,6 @@ CHECK(bound) {
         if (peak < bounds.floor) complaint = "keeps a block that is under the floor";
         if (!(-rounding <= excess && excess <= gap / 128 + rounding)) complaint = "is wrong";
     }
-}
-CHECK(filter) {
-    const int64_t blocks = n / KD_BLOCK;
-    int32_t *found = fenced_room(4 * blocks), *listed = out;
-    int16_t *sums = FIRST(n, words);
-    for (int64_t i = 0; i < n; i++) sums[i] = i % 67 == n % 67 ? (int16_t)(others[i] * 100) : 1;
-    const kd_filter test = {variant < 4 ? 650 : 260, variant / 2 % 2, variant % 2};
-    *listed = (int32_t)loops->filter(found, sums, (uint8_t *)table(KD_INT8, n), blocks, test);
-    memcpy(listed + 1, found, 4 * *listed);
 }
 CHECK(reach) {
     static const float cuts[] = {-1e36f, -2, 0, 3, 6.5f, 1e36f};
@@ -378,14 +383,14 @@ static const struct {
     void (*run)(const kd_loops *, void *, int64_t, int);
     int variants;
 } CHECKS[] = {
-    ENTRY(fwht_f32, 2), ENTRY(fwht_f64, 2), ENTRY(sum_int4, 6), ENTRY(sum_int8, 6),
+    ENTRY(fwht_f32, 2), ENTRY(fwht_f64, 2), ENTRY(sum_int4, 24), ENTRY(sum_int8, 6),
     ENTRY(sum_float, 2), ENTRY(dot_f32, 5), ENTRY(dot_f64, KD_INT4), ENTRY(estimate, 16),
     ENTRY(collect, 2), ENTRY(count, 1), ENTRY(add_row, KD_INT4), ENTRY(peak_f32, 1),
     ENTRY(peak_f64, 1), ENTRY(scale_f32, 1), ENTRY(narrow, 1), ENTRY(subtract_signed, 1),
     ENTRY(quantise, 2), ENTRY(fold, 1), ENTRY(add_bits, 8), ENTRY(pack_signs, 2),
     ENTRY(bound, 96), ENTRY(reach, 12), ENTRY(screen, 6), ENTRY(pack_mask, 2), ENTRY(add_words, 1),
     ENTRY(subtract_four, 1), ENTRY(collect_outside, 4), ENTRY(copy_set, 1),
-    ENTRY(measure, 2 * KD_INT4), ENTRY(filter, 8),
+    ENTRY(measure, 2 * KD_INT4),
 };
 
 static double found[MOST + GUARD], expected[MOST + GUARD];

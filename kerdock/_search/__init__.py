@@ -11,6 +11,7 @@ reserves their memory. The stages, in the words of docs/method.md:
     candidates   the rows whose bounds reach the cut go through the `screen`
     rows         and those that pass are computed, unless the `dense` product is cheaper
     collectors   keep the answer, and say where the cut is
+    together     one look for many queries, which deal with their candidates on the way
 
 `margins` has the formulas and the guards that the miss rate rests on. `plan` makes every choice
 that is only about speed, from the `costs` and the `evidence`. `metrics` turns cosines and distances

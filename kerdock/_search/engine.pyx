@@ -154,7 +154,7 @@ cdef class Batch:
         free(self.queries)
         free(self.requests)
 
-    cdef void answer(self, const Request* request, int workers, const int64_t* after) except *:
+    cdef void run(self, const Request* request, int workers, const int64_t* after) except *:
         cdef const Index* index = self.engine.index
         cdef int64_t stride = self.X.strides[0], size, i
         cdef Workspace workspace
@@ -174,7 +174,7 @@ cdef class Batch:
             parallel(answer_group, &groups, (groups.count - 1) // groups.size + 1, workers,
                      &groups.watch)
         raise_if_set()
-        for i, workspace in enumerate(self.workspaces):
+        for workspace in self.workspaces:
             size = 16384 + 32 * index.design.d + 64 * workspace.query.collector.count
             size += index.positions // 8 * (workspace.query.sets.allowed != index.live)
             workspace.touched = max(workspace.touched, size)
@@ -304,14 +304,14 @@ cdef class Engine:
                 int64_t batch_size, int64_t most_hits=0):
         """`query` for each row of X, with its estimator and `where`: a group for each thread.
 
-        X is part of a batch of `batch_size`. An answer with more than `most_hits` may be incomplete.
+        X is part of a batch of `batch_size`. An answer of more than `most_hits` may be incomplete.
         """
         cdef double threshold
         cdef Request request = self.request_for(eps, k, by_value, &threshold)
         request.batch_size, request.most_hits = batch_size, most_hits
         cdef Batch batch = Batch(self, X, estimators, wheres)
         try:
-            batch.answer(&request, workers, NULL)
+            batch.run(&request, workers, NULL)
             return [self.answer_of(batch.queries[i]) for i in range(batch.count)]
         finally:
             batch.close()
@@ -327,7 +327,7 @@ cdef class Engine:
         request.batch_size, request.most_hits = batch_size, most_hits
         cdef Batch batch = Batch(self, X, estimators, [where] * len(X))
         try:
-            batch.answer(&request, workers, <const int64_t*>address(rows))
+            batch.run(&request, workers, <const int64_t*>address(rows))
             counts = [batch.queries[i].collector.count for i in range(batch.count)]
             return counts, *self.hits_of(batch.queries, batch.count)
         finally:

@@ -214,26 +214,28 @@ cpdef double negligible_margin(Costs costs) noexcept nogil:
     return 2 * costs.four_directions / (costs.table_row * costs.inner)
 
 
-# A look that the queries of a group share. It takes about half as long, and so does a candidate,
-# but no second look can follow. A top k has no cut for its first rows, and then one that rises.
+# A look that the queries of a group share. No second one can follow it. A top k has no cut for its
+# first rows, and then one that rises, so it has more candidates than it would have alone.
 
 cdef double ROWS_WITHOUT_CUT = 4096
 
 
+cdef double candidates_repaid(const Costs* costs, int parts, const Looks* looks) noexcept nogil:
+    """Sharing halves the cost of the bounds and of a candidate, and saves a quarter of the sum."""
+    return cost_of_rows(costs, parts, looks.rows[0] / 2.0) / costs.candidate
+
+
 cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil:
-    cdef double candidates = looks.candidates[0]
-    if top:
-        candidates = ROWS_WITHOUT_CUT + 2 * candidates
-    return costs.screens and candidates * costs.candidate < cost_of_rows(&costs, parts,
-                                                                         looks.rows[0])
+    cdef double candidates = looks.candidates[0] + top * (looks.candidates[0] + ROWS_WITHOUT_CUT)
+    return costs.screens and candidates < candidates_repaid(&costs, parts, &looks)
 
 
 cpdef bint stays_together(Costs costs, int parts, Looks looks, bint top, double candidates,
                           double done) noexcept nogil:
     """Is it better to go on than to start again alone, with this share of the look `done`?"""
     cdef double growth = 1 / sqrt(done) if top else 1 / done
-    cdef double to_come = (candidates - top * ROWS_WITHOUT_CUT) * (growth - 1) * costs.candidate
-    return done < 1 / 16.0 or to_come < 2 * cost_of_rows(&costs, parts, looks.rows[0])
+    cdef double to_come = (candidates - top * ROWS_WITHOUT_CUT) * (growth - 1)
+    return done < 1 / 16.0 or to_come < 2 * candidates_repaid(&costs, parts, &looks)
 
 
 # After a look

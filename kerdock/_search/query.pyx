@@ -1,8 +1,8 @@
 """A query from start to end, without the GIL and without allocating.
 
-Python and the Cython API both call `answer`. The queries of a group take their first look
-together where that pays. Then they finish one after another, and those that give up share one dense
-product. A single query is a group of one.
+Python and the Cython API both call `answer`. The queries of a group take one look together
+where that pays, and else search in turn. Those that give up share one dense product.
+A single query is a group of one.
 """
 
 from libc.float cimport FLT_MIN
@@ -25,8 +25,8 @@ from kerdock._search.rows cimport compute
 from kerdock._search.scan cimport look
 from kerdock._search.state cimport (
     CROWDED_CUT, DENSE_QUERIES, EXTREME_SCALE, FEW_COLUMNS, FEW_ROWS, FORCED, MANY_HITS,
-    MANY_SAMPLES, MOST_QUERIES, NO_REASON, SHARED_READS, SHARED_ROWS, UNLIKE_QUERY, Pass, Reason,
-    Stats, Threads, record_pass
+    MANY_SAMPLES, NO_REASON, SHARED_READS, SHARED_ROWS, UNLIKE_QUERY, Pass, Reason, Stats, Threads,
+    record_pass
 )
 from kerdock._search.target cimport TABLE, aim_at_x, in_range, load_x
 from kerdock._search.terms cimport weigh
@@ -49,52 +49,67 @@ cdef void answer(Query** queries, const Request* requests, int count, Watch* wat
     """Answer each query, unless the watch stops them. Its hits are left in its collector."""
     cdef uint64_t mode = default_floats()
     cdef Threads* threads = &queries[0].own_threads
-    cdef Query* some[MOST_QUERIES]
-    cdef const Request* their_requests[MOST_QUERIES]
     cdef Query* query
-    cdef int waiting = 0, before = 0, looking = 0, q
+    cdef int q
     threads.watch, threads.masked.mask = watch, NULL
     threads.peeled = threads.gave_up_peeling = 0
-    # At first each query counts on all the others to share its dense product. If too few do, those
-    # for which it is no longer cheaper search after all.
     for q in range(count):
-        query = queries[q]
-        if prepare(query, &requests[q], threads, count):
-            if count >= FEWEST_TOGETHER and shares_its_look(query, &requests[q]):
-                some[looking], their_requests[looking], looking = query, &requests[q], looking + 1
-            else:
-                search(query, &requests[q], waiting + 1)
-        waiting += query.stats.dense
-    if looking:
-        search_together(some, looking)
-    for q in range(looking):
-        # It takes the same first look again, which uses no more of the miss rate.
-        if not some[q].scan.together and prepare(some[q], their_requests[q], threads, count):
-            search(some[q], their_requests[q], waiting + 1)
-        waiting += some[q].stats.dense
-    while waiting != before:
-        before = waiting
-        for q in range(count):
-            query = queries[q]
-            if (query.stats.dense and query.stats.reason == SHARED_READS
-                    and query.search_cost < dense_cost(query, &requests[q], waiting)):
-                if prepare(query, &requests[q], threads, waiting):
-                    search(query, &requests[q], waiting)
-                waiting -= not query.stats.dense
-    waiting = 0
-    for q in range(count):
-        some[waiting] = queries[q]
-        waiting += queries[q].stats.dense
-        if waiting == DENSE_QUERIES or waiting and q == count - 1:
-            compute_dense(some, waiting)
-            waiting = 0
-    for q in range(count):
-        query = queries[q]
+        queries[q].request, queries[q].threads = &requests[q], threads
+    search_after_all(queries, count, search_all(queries, count))
+    compute_waiting(queries, count)
+    for query in queries[:count]:
         if query.status == OK and not stopped(watch):
             query.collector.finish(&query.collector)
             query.status = OVERFLOW if too_far(query) else OK
             query.stats.certified |= query.stats.dense and query.index.row_norm > 0
     restore_floats(mode)
+
+
+cdef int search_all(Query** queries, int count) noexcept nogil:
+    """Returns how many wait for a dense product. Each counts on all the others to share it."""
+    cdef Query** together = queries[0].threads.chosen
+    cdef Query* query
+    cdef int waiting = 0, looking = 0
+    for query in queries[:count]:
+        if prepare(query, count):
+            if count >= FEWEST_TOGETHER and shares_its_look(query):
+                together[looking], looking = query, looking + 1
+            else:
+                search(query, waiting + 1)
+        waiting += query.stats.dense
+    if looking:
+        search_together(together, looking)
+    for query in together[:looking]:
+        # One that has dropped out takes the same look again, which uses no more of the miss rate.
+        if not query.scan.together and prepare(query, count):
+            search(query, waiting + 1)
+        waiting += query.stats.dense
+    return waiting
+
+
+cdef void search_after_all(Query** queries, int count, int waiting) noexcept nogil:
+    """If too few are `waiting` to make a dense product the cheaper way for one, it searches."""
+    cdef Query* query
+    cdef int before = 0
+    while waiting != before:
+        before = waiting
+        for query in queries[:count]:
+            if (query.stats.dense and query.stats.reason == SHARED_READS
+                    and query.search_cost < dense_cost(query, waiting)):
+                if prepare(query, waiting):
+                    search(query, waiting)
+                waiting -= not query.stats.dense
+
+
+cdef void compute_waiting(Query** queries, int count) noexcept nogil:
+    cdef Query** sharing = queries[0].threads.chosen
+    cdef int size = 0, q
+    for q in range(count):
+        sharing[size] = queries[q]
+        size += queries[q].stats.dense
+        if size == DENSE_QUERIES or size and q == count - 1:
+            compute_dense(sharing, size)
+            size = 0
 
 
 cdef bint too_far(const Query* query) noexcept nogil:
@@ -106,37 +121,36 @@ cdef bint too_far(const Query* query) noexcept nogil:
     return False
 
 
-cdef inline bint may_share(const Query* query, const Request* request) noexcept nogil:
-    return request.batch_size >= LARGE_BATCH and 0 < query.estimator.miss_rate <= SAME_HITS
+cdef inline bint may_share(const Query* query) noexcept nogil:
+    return query.request.batch_size >= LARGE_BATCH and 0 < query.estimator.miss_rate <= SAME_HITS
 
 
-cdef double dense_cost(const Query* query, const Request* request, int sharing) noexcept nogil:
-    sharing = min(sharing, <int>DENSE_QUERIES) if may_share(query, request) else 1
+cdef double dense_cost(const Query* query, int sharing) noexcept nogil:
+    sharing = min(sharing, <int>DENSE_QUERIES) if may_share(query) else 1
     return plan.dense_cost(query.index.costs, query.x.parts, sharing, query.index.live_count,
                            query.collector.k)
 
 
-cdef bint shares_its_look(const Query* query, const Request* request) noexcept nogil:
+cdef bint shares_its_look(const Query* query) noexcept nogil:
     cdef const Index* index = query.index
-    if index.positions < SHARED_ROWS or index.row_norm or not may_share(query, request):
+    if index.positions < SHARED_ROWS or index.row_norm or not may_share(query):
         return False
     return plan.pays_together(index.costs, query.x.parts, query.looks, query.collector.k > 0)
 
 
-cdef bint prepare(Query* query, const Request* request, Threads* threads,
-                  int sharing) noexcept nogil:
+cdef bint prepare(Query* query, int sharing) noexcept nogil:
     """Do all that comes before the first look, and return True if the query is to take one.
 
     Otherwise it is answered, or needs the dense product, which `sharing` queries may share.
     """
     cdef Reason reason
-    query.status = start(query, request, threads)
+    query.status = start(query)
     if query.status == OK:
-        query.status = check(query, request)
-    if query.status != OK or query.collector.cut == INFINITY or stopped(threads.watch):
+        query.status = check(query)
+    if query.status != OK or query.collector.cut == INFINITY or stopped(query.threads.watch):
         return False
-    query.dense_cost = dense_cost(query, request, sharing)
-    reason = begin(query, request)
+    query.dense_cost = dense_cost(query, sharing)
+    reason = begin(query)
     if query.looks.count:
         if prepare_look(query, 0):
             return True
@@ -146,9 +160,9 @@ cdef bint prepare(Query* query, const Request* request, Threads* threads,
     return False
 
 
-cdef void search(Query* query, const Request* request, int sharing) noexcept nogil:
+cdef void search(Query* query, int sharing) noexcept nogil:
     """Look, until the query is answered or needs the dense product."""
-    query.dense_cost = dense_cost(query, request, sharing)
+    query.dense_cost = dense_cost(query, sharing)
     look(query)
     cdef Reason reason = go_on_looking(query)
     query.search_cost = INFINITY  # to look again would use its miss rate twice
@@ -158,8 +172,9 @@ cdef void search(Query* query, const Request* request, int sharing) noexcept nog
 
 # One query. Each stage returns the reason to compute all rows, if there is one.
 
-cdef Reason begin(Query* query, const Request* request) noexcept nogil:
+cdef Reason begin(Query* query) noexcept nogil:
     """Answer the query without a look if that is best, and else fix the sizes of its looks."""
+    cdef const Request* request = query.request
     cdef const Index* index = query.index
     cdef const Costs* costs = &index.costs
     cdef int64_t named = request.where.count
@@ -339,9 +354,10 @@ cdef void give_up(Query* query, Reason reason) noexcept nogil:
         query.stats.reason, query.search_cost = SHARED_READS, min(query.search_cost, row_by_row)
 
 
-cdef Status start(Query* query, const Request* request, Threads* threads) noexcept nogil:
+cdef Status start(Query* query) noexcept nogil:
     cdef const Index* index = query.index
-    query.threads, threads.awake = threads, 0
+    cdef Threads* threads = query.threads
+    threads.awake = 0
     lay_out_scratch(query, threads.scratch)
     query.scan.bounds = threads.bounds
     query.sets.open = <uint64_t*>threads.bounds.open
@@ -349,14 +365,15 @@ cdef Status start(Query* query, const Request* request, Threads* threads) noexce
     query.target.peeled = query.peeling.known_count = query.collector.count = 0
     query.deferred.room = 0
     query.target.leak, query.screen.ready, query.looks.count = 0, False, 0
-    query.search_cost, query.sets.first = INFINITY, request.first
+    query.search_cost, query.sets.first = INFINITY, query.request.first
     # Only the first shard can be in the user's file.
     if index.shards[0].source.descriptor >= 0 and not unchanged(&index.shards[0].source):
         return CHANGED
-    return load_x(&query.x, index, request)
+    return load_x(&query.x, index, query.request)
 
 
-cdef Status check(Query* query, const Request* request) noexcept nogil:
+cdef Status check(Query* query) noexcept nogil:
+    cdef const Request* request = query.request
     cdef Status status = start_collector(&query.collector, query.index, request)
     if status != OK:
         return status
@@ -382,8 +399,8 @@ cdef bint underflows(const Query* query, const Request* request) noexcept nogil:
 cdef void estimate(Query* query, const Request* request, double* out, Watch* watch) noexcept nogil:
     """Write every entry's estimate, as a pair if it is complex. `out` must start as zeros."""
     cdef uint64_t mode = default_floats()
-    query.own_threads.watch = watch
-    query.status = start(query, request, &query.own_threads)
+    query.request, query.threads, query.own_threads.watch = request, &query.own_threads, watch
+    query.status = start(query)
     if query.status == OK:
         aim_at_x(&query.target, query.index, &query.x, TABLE)
         estimate_all(query)

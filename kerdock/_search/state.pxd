@@ -8,7 +8,7 @@ from libc.stdint cimport int8_t, int16_t, int32_t, int64_t, uint8_t, uint32_t, u
 from kerdock._core cimport Entry
 from kerdock._machine.loops cimport Bounds, Filter, Quad, ScreenWeights, Terms
 from kerdock._machine.native cimport Probe, Watch
-from kerdock._search.types cimport Estimator, Forecast, Index, Looks, Status
+from kerdock._search.types cimport Estimator, Forecast, Index, Looks, Request, Status
 
 cdef enum:
     MOST_PASSES = 24  # that are recorded
@@ -150,6 +150,7 @@ cdef struct Threads:
     int workers, awake
     int peeled, gave_up_peeling  # of the group's queries so far; the latter for a shared product
     Watch* watch
+    Query** chosen  # those of the group that share a look, or a dense product
     char* scratch  # for the query whose turn it is, which so finds it in the cache
     char* lanes  # each thread's buffers for a tile
     int64_t* positions
@@ -192,6 +193,7 @@ cdef struct Stats:
 
 cdef struct Query:
     const Index* index
+    const Request* request
     Estimator estimator
     Status status
     double dense_cost  # less than the index's if it is shared

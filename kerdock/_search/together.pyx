@@ -103,7 +103,7 @@ cdef void search_together(Query** queries, int count) noexcept nogil:
         query.scan.bounds.floor, query.looks.keep_first = cut_of(query), False
         first = min(first, query.sets.first)
         start_look(query)
-    each_tile(queries[0], visit_task, &group, 0, False, first)
+    each_tile(queries[0], visit_task, &group, 0, True, first)
     for query in queries[:count]:
         if query.scan.together and query.scan.waiting_count and not stopped(query.threads.watch):
             resolve_waiting(query, query.scan.waiting_count)

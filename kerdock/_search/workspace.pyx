@@ -12,7 +12,7 @@ from kerdock._core cimport Entry
 from kerdock._machine.loops cimport BLOCK, Quad
 from kerdock._machine.native cimport allocate, reserve, unreserve
 from kerdock._search.scan cimport lane_bytes
-from kerdock._search.state cimport PRODUCTS, WAITING, Peeling, Sampling, Threads
+from kerdock._search.state cimport MOST_QUERIES, PRODUCTS, WAITING, Peeling, Sampling, Threads
 from kerdock._search.types cimport BAD_ARGUMENT, CHUNK, NO_MEMORY, OK, UNROTATED, Design
 
 # With no memory, it only counts.
@@ -79,6 +79,7 @@ cdef size_t lay_out_scratch(Query* query, char* memory) noexcept nogil:
 cdef void lay_out_threads(Threads* threads, const Index* index, size_t blocks,
                           Arena* arena) noexcept nogil:
     cdef int p
+    threads.chosen = <Query**>take(arena, sizeof(Query*) * MOST_QUERIES)
     threads.positions = <int64_t*>take(arena, 8 * CHUNK)
     threads.candidates = <Entry*>take(arena, sizeof(Entry) * CHUNK)
     threads.rows = <const char**>take(arena, sizeof(char*) * CHUNK)

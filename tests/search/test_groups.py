@@ -1,4 +1,4 @@
-"""The queries of a group take their first look together, and each gets what it would get alone."""
+"""The queries of a group take one look together, and each gets what it would get alone."""
 
 import numpy as np
 import oracle
@@ -8,7 +8,7 @@ import kerdock
 
 pytestmark = pytest.mark.filterwarnings("ignore:most queries", "ignore:.*has outgrown")
 
-M, N = 2**19 + 77, 128  # with fewer rows, queries take turns
+M, N = 2**19 + 77, 128  # with fewer rows, a top k would take turns
 # The rows near row 0 are far more than any forecast expects. They lie side by side, and scattered.
 CROWD = np.r_[5000:7000, 9000:M:97]
 
@@ -34,22 +34,36 @@ def sketch(A, tmp_path_factory):
         yield sketch
 
 
+@pytest.mark.parametrize("miss_rate", [1e-6, 0.2], ids=["shared", "too likely to miss to share"])
 @pytest.mark.parametrize("case", ["value", "magnitude", "eps for each row", "where", "complex"])
-def test_the_same_hits_and_passes_even_where_misses_are_likely(sketch, X, case):
+def test_the_same_hits_as_alone(sketch, X, case, miss_rate):
     queries, eps = X * (0.6 + 0.8j if case == "complex" else 1), 0.8
     if case == "eps for each row":
         eps = np.linspace(0.75, 0.85, M)
     wheres = np.random.default_rng(1).random((len(X), M)) < (0.7 if case == "where" else 1)
-    options = {"estimator": kerdock.Greedy(0.2), "by": "value" if case == "value" else "magnitude"}
-    batch = sketch.apply(queries, eps, where=wheres, workers=1, **options)
+    by = "value" if case == "value" else "magnitude"
+    options = {"estimator": kerdock.Greedy(miss_rate), "by": by, "workers": 1}
+    batch = sketch.apply(queries, eps, where=wheres, **options)
     for x, where, hits in zip(queries, wheres, batch, strict=True):
-        alone = sketch.apply(x, eps, where=where, workers=1, **options)
-        oracle.assert_same(hits, alone)
-        assert hits.stats == alone.stats
+        oracle.assert_same(hits, sketch.apply(x, eps, where=where, **options))
     assert sum(len(hits) > 0 and not hits.stats.dense for hits in batch) > 10
 
 
-def test_a_crowded_query_looks_again_or_gives_up_and_misses_nothing(sketch, A, X):
+@pytest.mark.parametrize("metric", ["dot", "cosine", "euclidean"])
+def test_a_top_k_shares_its_look_while_its_cut_rises(metric):
+    rows = oracle.unit_rows(M, 8) @ oracle.unit_rows(8, 64) + 0.05 * oracle.unit_rows(M, 64)
+    queries, where = rows[::20_000] + 0.01, np.arange(M) % 3 > 0
+    sketch = kerdock.build(rows, metric=metric, queries=rows[1::5000], copy=False)
+    batch = sketch.topk(queries, 5, where=where, workers=1)
+    alone = [sketch.topk(x, 5, where=where, workers=1) for x in queries]
+    for hits, expected in zip(batch, alone, strict=True):
+        np.testing.assert_array_equal([*hits], [*expected])
+    # The rows that lead for a while are computed too.
+    computed = [sum(hits.stats.matrix_rows for hits in each) for each in (batch, alone)]
+    assert computed[0] > 1.5 * computed[1] and not any(hits.stats.dense for hits in batch)
+
+
+def test_a_crowded_query_goes_on_alone_and_misses_nothing(sketch, A, X):
     sketch._force_plan(8)
     try:
         batch = sketch.apply(X, 0.72, by="value", workers=1)

@@ -21,7 +21,7 @@ GIVE_UP = -1
 def forecast(cut, **others):
     """Of a random unit vector's products with random unit rows."""
     usual = {"above": NORMAL, "below": NORMAL, "mean": 0, "spread": N**-0.5, "rows": M}
-    return usual | {"cut": cut, "sigmas": 5, "parts": 1, "by_value": True} | others
+    return usual | {"cut": cut, "filter_cut": 0, "sigmas": 5, "parts": 1, "by_value": True} | others
 
 
 def looks(candidates, current=0):
@@ -158,6 +158,33 @@ def test_a_probe_is_small_and_overrules_only_beyond_chance():
     assert plan.rows_to_probe(COSTS, 1e3) == 0
     assert 0 < plan.rows_to_probe(COSTS, 2e5) * COSTS["probed_row"] <= 0.02 * 2e5
     assert plan.likely_spread(1, 1.2, 32) == 1 and plan.likely_spread(1, 0.5, 32) == 0.5
+
+
+def test_the_smallest_look_needs_no_probe_if_it_should_leave_little():
+    doubts = [plan.in_doubt(COSTS, plan.cheapest_look(COSTS, forecast(cut))) for cut in (0.3, 3)]
+    assert doubts == [True, False]
+
+
+def test_a_filter_saves_most_of_a_look_if_few_blocks_pass():
+    plain = plan.look_of_size(COSTS, forecast(1.2), 16)["cost"]
+    savings = [
+        plain - plan.look_of_size(COSTS, forecast(1.2, filter_cut=cut), 16)["cost"]
+        for cut in (0.3, 1.1)
+    ]
+    assert savings[0] == pytest.approx(0, abs=1) and 0.5 < savings[1] / COSTS["look"] < 1
+
+
+def test_a_look_is_shared_only_while_candidates_are_few():
+    assert plan.pays_together(COSTS, 1, looks([100]), False)
+    assert not plan.pays_together(COSTS, 1, looks([100]), True)  # its first rows have no cut
+    assert not plan.pays_together(COSTS, 1, looks([M / 10]), False)
+    stays = [plan.stays_together(COSTS, 1, looks([]), False, 1000, done) for done in (0.1, 0.9)]
+    assert stays == [False, True]
+
+
+def test_peeling_is_given_less_once_it_has_failed_for_others():
+    prices = [plan.cost_of_peeling(1, 50, failed) for failed in (0, 10, 49)]
+    assert prices == sorted(set(prices)) and prices[0] == plan.cost_of_peeling(1, 1, 0)
 
 
 def test_votes_double_only_while_that_is_the_cheapest_step():

@@ -142,7 +142,7 @@ APART void NAME(dot_many)(double *out, int64_t stride, kd_kind kind, const char 
 #undef WIDEN
                 panel.rows[r] = (const char *)row;
             }
-            int64_t v = 0; /* the most at a time, then threes and pairs, so that none is left alone */
+            int64_t v = 0; /* the most at a time, then threes and pairs, and never one alone */
 #define TAKE(width)                                                   \
     for (; v + width <= vectors && v + width + 1 != vectors; v += width) \
         NAME(dot_panel)(out + v * stride + first, stride, &panel, xs + v, width, v / width);

@@ -183,7 +183,7 @@ INLINE void add_line(int16_t *out, code_group *g, int64_t line, int stage) {
     if (!passing) return;
     UNROLL for (int v = 0; v < PER_LINE; v++)
         store_sums(out + 2 * (line + v * VECTOR_BYTES), sums[v], stage);
-    UNROLL for (int second = 0; second < 2; second++) {
+    UNROLL for (int second = 0; second < 2; second++) { /* without another branch */
         *g->passing = (int32_t)(line / 32) + second;
         g->passing += (uint32_t)(passing >> 32 * second) != 0;
     }
