@@ -16,7 +16,7 @@ import kerdock
 
 BATCH_SIZES = (50, 100, 200, 375, 500, 750)
 BATCHES = (1, 2, 3, 4, 8, 16)
-TITLES = ("worst ‖μ̂ − Ax‖∞", "worst ‖ĥ − Ax‖₂", "time over the dense product's")
+TITLES = ("worst ‖μ̂ − Ax‖∞", "worst ‖ĥ − Ax‖₂", "time ÷ the dense product's")
 
 
 def measure(setup: Setup, picture: Path) -> Iterator[Figure]:

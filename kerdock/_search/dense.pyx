@@ -15,7 +15,7 @@ from kerdock._search.state cimport DENSE_QUERIES, PRODUCTS, Collector, Threads, 
 from kerdock._search.types cimport Index, Shard, row_at, shard_at
 
 cdef enum:
-    RUN = 1024  # rows that are multiplied at once, and products that are filtered at once
+    RUN = 512  # rows that are multiplied at once, and products that are filtered at once
     TASK_BYTES = 256 * 1024
 
 # Some rows of a shard. `products` has a run for each vector, and those lie `stride` apart.

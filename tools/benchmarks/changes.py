@@ -43,7 +43,7 @@ def changes(setup: Setup) -> Iterator[Figure]:
         rows = A[live]
         problem = Problem(name, rows, problems.spikes(rows, setup.count, sparsity=5), eps=0.3)
         building, fresh = timed(problem.build, folder / "fresh")
-        yield ratio(name, "then `compact`: time over a fresh build's", seconds, building, "", 0)
+        yield ratio(name, "then `compact`: time ÷ a fresh build's", seconds, building, "", 0)
         yield from _queries(problem, np.flatnonzero(live), changed, compacted, fresh)
 
 
@@ -70,7 +70,7 @@ def _first_append(name: str, A: np.ndarray, folder: Path) -> Iterator[Figure]:
     rounds = [[timed(kerdock.append, store, row)[0] for store in stores] for row in A[:REPEATS]]
     small, large = map(float, np.median(rounds, axis=0))
     yield Figure(name, "the 1st append of one row", large, "s")
-    yield ratio(name, f"that time over a store's of {SMALL} rows", large, small, "≤", 1.2)
+    yield ratio(name, f"that time ÷ the time in a store of {SMALL} rows", large, small, "≤", 1.2)
 
 
 def _queries(problem: Problem, indices: np.ndarray, *sketches: kerdock.Sketch) -> Iterator[Figure]:
@@ -80,8 +80,10 @@ def _queries(problem: Problem, indices: np.ndarray, *sketches: kerdock.Sketch) -
         problems.touch(sketch)
     race(contenders, problem.count, WARM_UP)
     name, reference, exact = problem.name, Reference(problem), 0
-    yield ratio(name, "a query before, over a fresh build's", changed.seconds, fresh.seconds, "", 0)
-    measure = "a query after, over a fresh build's"
+    yield ratio(
+        name, "query time before that ÷ a fresh build's", changed.seconds, fresh.seconds, "", 0
+    )
+    measure = "query time after it ÷ a fresh build's"
     yield ratio(name, measure, compacted.seconds, fresh.seconds, "≤", 1.1)
     places = np.full(sketches[0].shape[0], -1)
     places[indices] = np.arange(len(indices))

@@ -89,8 +89,8 @@ class Field:
         for trial, each in points.items():
             library = trial.tuner.index.library
             yield Tradeoff(problem.name, library, trial.label, trial.exact, count, each.seconds)
-        yield Check(problem.name, "size beyond the rows, over A's", own.size, "", "≤", 0.6)
-        measure = "99th percentile over the median"
+        yield Check(problem.name, "added size ÷ size of A", own.size, "", "≤", 0.6)
+        measure = "99th percentile ÷ median"
         yield ratio(problem.name, measure, ours.percentile(99), ours.seconds, "", 0)
 
     def batches(self, lead: float, whole: Problem) -> Iterator[Result]:

@@ -58,7 +58,7 @@ def _compare(name: str, count: int) -> Iterator[Figure]:
     plain, ours = np.array(times[1:]).T  # the first turn warms up
     steps = handle.sketch_steps / (1 + count)
     rates = f"{show(steps / np.median(ours))} against {show(steps / np.median(plain))} tokens/s"
-    gain, target = float(np.median(plain / ours)), TARGETS[name]
+    gain, target = float(np.median(plain) / np.median(ours)), TARGETS[name]
     yield Figure(case, "speed-up", gain, "×", "≥" if target else "", target, rates)
     yield tally(case, sum(same[1:]), count, what="identical")
     yield Figure(case, "`accelerate` takes", preparation, "s")

@@ -42,5 +42,5 @@ def _grow(problem: Problem, appends: int, folder: Path) -> Iterator[Figure]:
     for sketch in sketches:
         problems.touch(sketch)
     race(contenders, problem.count, WARM_UP)
-    yield ratio(name, "a query, over a fresh build's", ours.seconds, fresh.seconds, "≤", 1.5)
+    yield ratio(name, "query time ÷ a fresh build's", ours.seconds, fresh.seconds, "≤", 1.5)
     yield tally(name, Reference(problem).count_exact(ours.answers(problem.count)), problem.count)

@@ -46,10 +46,12 @@ def large(setup: Setup) -> Iterator[Figure]:
 
         _write_matrix(matrix, m)
         detail = show(disk.size(matrix), "B") + (", shrunk to fit the disk" * (fits < wanted))
-        yield Figure(name, "size of A over RAM", disk.size(matrix) / memory, "×", "≥", 1, detail)
+        yield Figure(name, "size of A ÷ RAM", disk.size(matrix) / memory, "×", "≥", 1, detail)
         seconds, peak = _build_apart(matrix, store, copy=False)
         yield Figure(name, "peak anonymous memory", peak, "B", "<", 2**30)
-        yield ratio(name, "build time over that of m/10", seconds, small_seconds, "≤", 12)
+        yield ratio(
+            name, "build time ÷ that for a tenth of the rows", seconds, small_seconds, "≤", 12
+        )
         # Flat means flat but for a few numbers per row: allow four float64.
         growth, detail = (peak - small_peak) / (m - tenth), f"{show(small_peak, 'B')} at m/10"
         yield Figure(name, "memory growth per added row", growth, "B", "≤", 32, detail)
@@ -59,7 +61,7 @@ def large(setup: Setup) -> Iterator[Figure]:
         written = disk.size(store)
         shutil.rmtree(store)
         floor = disk.read_seconds(matrix) + disk.write_seconds(folder, written)
-        measure = "build time over the disk's, to read A and write the table"
+        measure = "build time ÷ the time to read A and write the table"
         yield ratio(name, measure, seconds, floor, "≤", 2)
 
 
@@ -93,13 +95,13 @@ def large_real(setup: Setup) -> Iterator[Figure]:
         race([below, above], base.count, WARM_UP, budget=2, pause=0)
         name = f"{over}×{n} real rows, just over 8 GiB"
         times = above.seconds * under / over, below.seconds
-        yield ratio(name, "time for a row, over that just under 8 GiB", *times, "≤", 1.2)
+        yield ratio(name, "query time a row ÷ that just under 8 GiB", *times, "≤", 1.2)
         for sketch, each in zip(sketches, pair, strict=True):
             sketch.close()
             shutil.rmtree(folder / f"store-{len(each.A)}")
 
         problem, name = replace(base, A=A).first(30), f"{beyond}×{n} real rows, `copy=False`"
-        yield Figure(name, "size of A over RAM", A.nbytes / memory, "×", detail=show(A.nbytes, "B"))
+        yield Figure(name, "size of A ÷ RAM", A.nbytes / memory, "×", detail=show(A.nbytes, "B"))
         seconds, sketch = timed(problem.build, folder / "store", copy=False)
         yield Figure(name, "build time", seconds, "s")
         disk.read_seconds(folder / "store")

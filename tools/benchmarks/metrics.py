@@ -39,12 +39,12 @@ def _compare(by_hand: Problem, metric: str, rows: np.ndarray, offset: float) -> 
         Contender(by_hand.asker(baseline, workers=1)),
     )
     race([ours, theirs], count, WARM_UP, pause=0)
-    yield ratio(case, "time over that by hand", ours.seconds, theirs.seconds, "≤", 1.3)
+    yield ratio(case, "top 10: time ÷ the baseline's", ours.seconds, theirs.seconds, "≤", 1.3)
     same = sum(
         set(mine.indices) == set(other.indices)
         for mine, other in zip(ours.answers(count), theirs.answers(count), strict=True)
     )
-    yield tally(case, same, count, 0.99, "the same")
+    yield tally(case, same, count, 0.99, "equal")
 
     batches = count // BATCH
     ours, theirs = (
@@ -56,14 +56,21 @@ def _compare(by_hand: Problem, metric: str, rows: np.ndarray, offset: float) -> 
         for each, X in ((sketch, raw.queries), (baseline, by_hand.queries))
     )
     race([ours, theirs], batches, 4, blocks=min(10, batches), pause=0)
-    yield ratio(case, f"the same in batches of {BATCH}", ours.seconds, theirs.seconds, "≤", 1.3)
+    yield ratio(
+        case,
+        f"in batches of {BATCH}: time ÷ the baseline's",
+        ours.seconds,
+        theirs.seconds,
+        "≤",
+        1.3,
+    )
 
     ours, theirs = (
         Contender(replace(problem, k=1000).asker(each, workers=1))
         for problem, each in ((raw, sketch), (by_hand, baseline))
     )
     race([ours, theirs], count // 5, WARM_UP, pause=0)
-    yield ratio(case, "the same for one query's top 1000", ours.seconds, theirs.seconds, "≤", 1.3)
+    yield ratio(case, "top 1000: time ÷ the baseline's", ours.seconds, theirs.seconds, "≤", 1.3)
 
     limits = [float(hits.values[4]) for hits in sketch.topk(raw.queries, 10)]
     ours, theirs = (
@@ -71,5 +78,5 @@ def _compare(by_hand: Problem, metric: str, rows: np.ndarray, offset: float) -> 
         Contender(raw.asker(sketch, workers=1)),
     )
     race([ours, theirs], count, WARM_UP, pause=0)
-    measure = "top 10 with an eps that leaves 5: time over that without"
+    measure = "top 10 with an eps that leaves 5: time ÷ that without an eps"
     yield ratio(case, measure, ours.seconds, theirs.seconds, "≤", 1.05)

@@ -50,7 +50,7 @@ def neighbours(setup: Setup) -> Iterator[Figure]:
         assert same == count
         case, allowed = f"Gaussian, {count} among {m}×{n}", max(2, 1 + 0.01 / brute)
         relation = "≤" if n > MOST_TREE_FEATURES else ""  # else scikit-learn's own tree answers
-        yield ratio(case, "time over brute force's", ours, brute, relation, allowed, "scikit-learn")
+        yield ratio(case, "time ÷ brute force's", ours, brute, relation, allowed, "scikit-learn")
 
 
 def _compare(

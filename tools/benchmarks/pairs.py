@@ -14,7 +14,7 @@ from .timing import Contender, race, timed
 
 EPS = 0.9
 ROUNDING = 1e-5  # a pair so near EPS may fall on either side of it
-BLOCK, COLUMNS = 1024, 8192  # of NumPy's products, which then stay in the cache
+BLOCK = 2048  # the rows and the columns of one of NumPy's products
 MOST_NEIGHBOURS = 100  # that SemHash asks usearch for
 ROWS_IN_A_LIST, PROBES = 100, (1, 4, 16)  # of faiss's clustered index
 ROUNDS = 3
@@ -65,10 +65,12 @@ def _ours(A: np.ndarray) -> Pairs:
 
 def _triangle(A: np.ndarray, starts: range) -> Pairs:
     """The pairs whose first row is in one of the blocks that start there."""
-    found = []
+    found, room = [], np.empty(BLOCK * BLOCK, A.dtype)  # new memory for each would slow NumPy
     for start in starts:
-        for column in range(start, len(A), COLUMNS):
-            products = A[start : start + BLOCK] @ A[column : column + COLUMNS].T
+        for column in range(start, len(A), BLOCK):
+            left, right = A[start : start + BLOCK], A[column : column + BLOCK].T
+            products = room[: len(left) * right.shape[1]].reshape(len(left), -1)
+            np.matmul(left, right, out=products)
             i, j = np.divmod(np.flatnonzero(products >= EPS), products.shape[1])
             found.append((start + i, column + j, products[i, j]))
     i, j, values = map(np.concatenate, zip(*found, strict=True))

@@ -19,6 +19,7 @@ TRIAL = 32  # queries, that find the best forced plan
 FINAL, FINAL_SECONDS = 512, 0.1  # others then race it: so many, or as take about so long
 BATCH = 32
 FACTORS = (0.5, 0.7, 1.4, 2)  # of the chosen look
+DOUBTFUL, REPEATS = 1.2, 5  # noise alone can cause so high a regret, so that race is repeated
 WORST_SHOWN = 5
 
 
@@ -74,9 +75,12 @@ def _cell(problem: Problem, sketch: kerdock.Sketch, batch: bool) -> tuple[float,
         times[larger] = times[best] * pair[larger] / pair[best]
     batches = FINAL_SECONDS / (times[best] * (1 if batch else BATCH))
     count = min(FINAL, BATCH * max(2, round(batches)))
-    final = _mean_times(problem, sketch, batch, [CHOSEN, best], TRIAL, count)
+    regrets = []
+    while len(regrets) < (REPEATS if regrets and regrets[0] > DOUBTFUL else 1):
+        final = _mean_times(problem, sketch, batch, [CHOSEN, best], TRIAL, count)
+        regrets.append(final[CHOSEN] / final[best])
     plans = f"chose {usual:.0f} table rows; best: {'dense' if best == DENSE else best}"
-    return final[CHOSEN] / final[best], plans, _agreeing(problem, sketch, batch)
+    return float(np.median(regrets)), plans, _agreeing(problem, sketch, batch)
 
 
 def _contender(problem: Problem, sketch: kerdock.Sketch, batch: bool, plan: int) -> Contender:

@@ -15,6 +15,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
+from threadpoolctl import threadpool_info
+
 import kerdock
 from kerdock._machine import loops
 
@@ -131,6 +133,8 @@ def _environment() -> dict[str, str]:
         software += [
             f"{name} {each.version}" for each in importlib.metadata.distributions(name=name)
         ]
+    blas = [each for each in threadpool_info() if "numpy" in each["filepath"]]
+    software += [f"NumPy's BLAS for {each.get('architecture', 'this machine')}" for each in blas]
     return {
         "machine": f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, "
         f"{memory / 2**30:.0f} GiB, {platform.system()}, {loops.active()} loops",

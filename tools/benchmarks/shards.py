@@ -45,7 +45,7 @@ def shards(setup: Setup) -> Iterator[Figure]:
                 exact = reference.count_exact(contender.answers(problem.count))
                 yield tally(case, exact, problem.count)
             table_bytes = parts._describe()["table_bytes"]
-        yield ratio(name, "query time over one shard's", many.seconds, one.seconds, "≤", 1.2)
+        yield ratio(name, "query time ÷ one shard's", many.seconds, one.seconds, "≤", 1.2)
         yield Figure(name, "query on one core", one_core.seconds, "s")
 
         np.save(folder / "A.npy", A)
@@ -60,7 +60,7 @@ def shards(setup: Setup) -> Iterator[Figure]:
     name += ", built on Dask"
     yield tally(name, exact, problem.count)
     yield ratio(name, "speed-up of two workers over one", alone, pair, "", 0)
-    yield ratio(name, "two workers' time over the disk's, to write the store", pair, writing, "", 0)
+    yield ratio(name, "two workers' time ÷ a plain write's", pair, writing, "", 0)
 
     name, scale = f"**estimate** for m = 10⁹, n = {N}", HUGE_M / len(A)
     machines = math.ceil(scale * table_bytes / TABLE_PER_MACHINE)

@@ -33,7 +33,7 @@ def standings(results: list[Result]) -> Rows:
 
 
 def settings(results: list[Result]) -> Rows:
-    yield "A", "library", "setting", "exact answers", "build", "size beyond the rows, over A's"
+    yield "A", "library", "setting", "exact answers", "build", "added size ÷ size of A"
     for each in of_kind(Standing, results):
         if each.setting and not each.batch:
             costs = show(each.build_seconds, "s"), f"{each.size:.2g}"
@@ -46,16 +46,16 @@ def losses(results: list[Result]) -> Rows:
     for (case, batch), field in _fields(results).items():
         ours = field[OURS]
         for rival in (each for each in field.values() if each.seconds):
-            builds = f"{show(ours.build_seconds, 's')} against {show(rival.build_seconds, 's')}"
+            builds = f"{show(ours.build_seconds, 's')}, {show(rival.build_seconds, 's')}"
             name, slowdown = f"{case}, {MODES[batch]}", ours.seconds / rival.seconds
             races.append((name, rival.library, slowdown, builds if rival.build_seconds else ""))
     for each in of_kind(Figure, results):
         if each.rival:
             slowdown = 1 / each.value if each.relation == "≥" else each.value
             races.append((f"{each.case}: {each.measure}", each.rival, slowdown, ""))
-    yield "case", "winner", "kerdock's time over the winner's", "kerdock's build against its"
+    yield "case", "winner", "kerdock's time ÷ the winner's", "builds: kerdock's, the winner's"
     for case, winner, slowdown, builds in races:
-        if slowdown > 1:
+        if slowdown >= 1.005:  # less would be shown as a tie
             yield case, winner, show(slowdown, "×"), builds
 
 

@@ -75,6 +75,14 @@ def _against_numpy(problem: Problem, name: str, alone: float, together: float) -
             batch.run([turn], np.inf)
             numpy_batch.run([turn] if turn < 2 else [], np.inf)
     yield ratio(name, "speed-up over NumPy, alone", numpy.mean, loop.mean, "≥", alone, "NumPy")
-    yield ratio(name, "the same in a batch", numpy_batch.mean, batch.mean, "≥", together, "NumPy")
-    yield ratio(name, "a batch's time over a loop's", batch.mean, BATCH * loop.mean, "≤", 1.1)
+    yield ratio(
+        name,
+        "speed-up over NumPy, in a batch",
+        numpy_batch.mean,
+        batch.mean,
+        "≥",
+        together,
+        "NumPy",
+    )
+    yield ratio(name, "a batch's time ÷ a loop's", batch.mean, BATCH * loop.mean, "≤", 1.1)
     yield tally(name, Reference(floats.first(BATCH)).count_exact(batch.answers(1)[0]), BATCH)

@@ -40,11 +40,11 @@ def _compare(setup: Setup, problem: Problem) -> Iterator[Figure]:
         for name, share in SHARES.items():
             masks = [rng.random(len(A), np.float32) < share for _ in X]
             times = against(Contender(problem.asker(sketch, workers=1)), masks)
-            measure = f"a mask with {name} of the rows: time over no mask's"
+            measure = f"a mask with {name} of the rows: time ÷ that without a mask"
             yield ratio(problem.name, measure, *times, "≤", 1.3)
         for size in FEW:
             rows = [np.sort(rng.choice(len(A), size, replace=False)) for _ in X]
             numpy = Contender(lambda i, rows=rows: A[rows[i]] @ X[i], setting=one_thread)
-            measure = f"{size} indices: time over that of `A[rows] @ x`"
+            measure = f"{size} indices: time ÷ that of `A[rows] @ x`"
             yield ratio(problem.name, measure, *against(numpy, rows), "≤", 2, "NumPy")
     yield tally(problem.name, exact, problem.count * (len(SHARES) + len(FEW)))
