@@ -15,7 +15,7 @@ from .queries import Queries
 from .questions import Question, error_for
 from .where import Allowed
 
-LARGE_BATCH = 16  # as in _search/query.pyx: so many are planned as a batch, whatever the threads
+LARGE_BATCH = 16  # so many queries may share their work, whatever the threads
 FEW_HITS = 1024  # for each query, on average
 STREAMED_HITS = 2**24  # the most that a block of a streamed batch holds at once
 
@@ -42,18 +42,19 @@ def answer(
     short, and is asked for again when its turn comes.
     """
     asked, total = (question.eps, question.k, question.by_value), queries.count
+    large = total >= LARGE_BATCH
 
     def alone(x: Any, where: Allowed) -> Any:
         return engine.query(x, *asked, settings_of(question.estimator), threads, where)
 
     try:
-        if total < min(2 * threads, LARGE_BATCH):
+        if total < 2 * threads and not large:
             block = queries.take(total)
             for x, where in zip(block, wheres, strict=True):
                 receive(alone(x, where))
             return
         # A block has a group of queries for each thread. It is larger if the last had few hits.
-        size = threads * group_size(engine, question.estimator, False)
+        size = threads * group_size(engine, question.estimator, 0 < (question.k or 0) < FEW_HITS)
         # Even a hidden bar takes time.
         bar = progress_bar(None, total) if total > size and not streamed else None
         try:
@@ -62,7 +63,7 @@ def answer(
                 settings = [settings_of(question.estimator) for _ in range(len(block))]
                 allowed = list(islice(wheres, len(block)))
                 most = math.ceil(STREAMED_HITS / len(block)) if streamed else 0
-                found = engine.queries(block, *asked, settings, threads, allowed, total, most)
+                found = engine.queries(block, *asked, settings, threads, allowed, large, most)
                 hits = sum(len(indices) for indices, _, _ in found)
                 for at, each in enumerate(found):
                     receive(alone(block[at], allowed[at]) if 0 < most < len(each[0]) else each)

@@ -11,7 +11,7 @@ from .._machine import default_floats, progress_bar, system
 from .._numbers import as_numbers
 from .._search import Engine, QueryError
 from .._store import Contents, rows_of
-from .batches import group_size
+from .batches import LARGE_BATCH, group_size
 from .estimators import settings_of
 from .queries import Queries
 from .questions import Question, error_for, require_answerable
@@ -152,9 +152,9 @@ class PairSearch:
         block = as_numbers(rows_of(contents, rows), "A").conj()
         settings = [settings_of(question.estimator) for _ in range(len(rows))]
         asked = (question.eps, question.by_value, settings, self._threads, self._allowed)
-        most_hits = self._most_hits if len(rows) > 1 else 0
+        large, most_hits = len(self.rows) >= LARGE_BATCH, self._most_hits if len(rows) > 1 else 0
         try:
-            counts, j, values = engine.pairs(block, rows, *asked, len(self.rows), most_hits)
+            counts, j, values = engine.pairs(block, rows, *asked, large, most_hits)
         except QueryError as error:
             queries = Queries(block, block.shape[1])
             raise error_for(str(error), contents, queries, queries.take(0), question) from None

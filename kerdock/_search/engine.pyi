@@ -47,7 +47,7 @@ class Engine:
         estimators: list[_Settings],
         workers: int,
         wheres: list[NDArray[Any] | None],
-        batch_size: int,
+        in_large_batch: bool,
         most_hits: int = 0,
     ) -> list[_Answer]: ...
     def pairs(
@@ -59,7 +59,7 @@ class Engine:
         estimators: list[_Settings],
         workers: int,
         where: NDArray[np.bool_],
-        batch_size: int,
+        in_large_batch: bool,
         most_hits: int,
     ) -> tuple[list[int], NDArray[np.int64], NDArray[Any]]: ...
     def end_batch(self) -> None: ...

@@ -301,14 +301,14 @@ cdef class Engine:
             self.idle.append(workspace)
 
     def queries(self, X, eps, k, bint by_value, list estimators, int workers, list wheres,
-                int64_t batch_size, int64_t most_hits=0):
+                bint in_large_batch, int64_t most_hits=0):
         """`query` for each row of X, with its estimator and `where`: a group for each thread.
 
-        X is part of a batch of `batch_size`. An answer of more than `most_hits` may be incomplete.
+        An answer of more than `most_hits` may be incomplete.
         """
         cdef double threshold
         cdef Request request = self.request_for(eps, k, by_value, &threshold)
-        request.batch_size, request.most_hits = batch_size, most_hits
+        request.in_large_batch, request.most_hits = in_large_batch, most_hits
         cdef Batch batch = Batch(self, X, estimators, wheres)
         try:
             batch.run(&request, workers, NULL)
@@ -317,14 +317,14 @@ cdef class Engine:
             batch.close()
 
     def pairs(self, X, rows, double eps, bint by_value, list estimators,
-              int workers, where, int64_t batch_size, int64_t most_hits):
+              int workers, where, bint in_large_batch, int64_t most_hits):
         """As `queries`, for these stored `rows`, each of which asks about the rows after it.
 
         Returns the number of each one's hits, and all the indices and values.
         """
         cdef double threshold
         cdef Request request = self.request_for(eps, None, by_value, &threshold)
-        request.batch_size, request.most_hits = batch_size, most_hits
+        request.in_large_batch, request.most_hits = in_large_batch, most_hits
         cdef Batch batch = Batch(self, X, estimators, [where] * len(X))
         try:
             batch.run(&request, workers, <const int64_t*>address(rows))

@@ -136,43 +136,60 @@ cdef int64_t measure_entries(Query* query, Entry* entries, int64_t count) noexce
     return kept
 
 
-cdef void offer_closest(Query* query, const int64_t* positions, const double* products,
-                        int64_t count) noexcept nogil:
-    """With a metric, a product only says whether its row is worth measuring.
+cdef inline bint promises(const Query* query, int64_t position, double product,
+                          double enough) noexcept nogil:
+    """Is a row with this full product worth measuring? One that is not finite says nothing."""
+    return not -INFINITY < product < enough and allows(&query.sets, position)
 
-    One that is not finite says nothing. If rows are deferred, the collector is shown the least keys
-    that they can have, which raise its cut nearly as the true ones would.
-    """
-    cdef const Index* index = query.index
+
+cdef void measure_rows(Query* query, const int64_t* positions, const double* products,
+                       int64_t count) noexcept nogil:
+    """Show the collector the promising rows' keys, k at a time, since they may raise its cut."""
     cdef Collector* collector = &query.collector
-    cdef Deferred* deferred = &query.deferred
-    cdef const Shard* shard = index.shards
-    cdef double enough, product, key
-    cdef int64_t i = 0, kept, position
+    cdef int64_t most = min(<int64_t>OFFERED, collector.k or count), i = 0, kept
+    cdef double enough, product
     cdef Entry entries[OFFERED]
-    if deferred.room and deferred.count + count > deferred.room:
-        offer_deferred(query)
     while i < count:
         kept, enough = 0, least_product(query, collector.least)
-        while i < count and kept < min(<int64_t>OFFERED, collector.k or count):
-            position, i = positions[i], i + 1
-            if not 0 <= position - shard.start < shard.m:
-                shard = shard_at(index, position)
-            product = full_product(query, shard, position, products[i - 1], 0)
-            if -INFINITY < product < enough or not allows(&query.sets, position):
-                continue
-            if not deferred.room:
-                entries[kept].index, kept = position, kept + 1
-                continue
-            deferred.positions[deferred.count] = position
-            deferred.products[deferred.count] = products[i - 1]
-            deferred.count += 1
-            key = least_key(query, product)
-            key = key if index.wide_values else <float>key
-            entries[kept] = Entry(key, 0, 0, index_at(shard, position))
-            kept += (product < INFINITY) & (collector.least <= key)
-        collector.keep(collector, entries,
-                       kept if deferred.room else measure_entries(query, entries, kept))
+        while i < count and kept < most:
+            product = full_product(query, shard_at(query.index, positions[i]), positions[i],
+                                   products[i], 0)
+            entries[kept].index = positions[i]
+            kept, i = kept + promises(query, positions[i], product, enough), i + 1
+        collector.keep(collector, entries, measure_entries(query, entries, kept))
+
+
+cdef void defer_rows(Query* query, const int64_t* positions, const double* products,
+                     int64_t count) noexcept nogil:
+    """Show it their least keys, which raise its cut nearly as the true ones would."""
+    cdef Collector* collector = &query.collector
+    cdef Deferred* deferred = &query.deferred
+    cdef double enough = least_product(query, collector.least), least, product, key
+    cdef const Shard* shard
+    cdef Entry entry
+    cdef int64_t i
+    for i in range(count):
+        shard = shard_at(query.index, positions[i])
+        product = full_product(query, shard, positions[i], products[i], 0)
+        if not promises(query, positions[i], product, enough):
+            continue
+        deferred.positions[deferred.count] = positions[i]
+        deferred.products[deferred.count] = products[i]
+        deferred.count += 1
+        key, least = least_key(query, product), collector.least
+        entry = Entry(key if query.index.wide_values else <float>key, 0, 0,
+                      index_at(shard, positions[i]))
+        collector.keep(collector, &entry, product < INFINITY and least <= entry.key)
+        if collector.least > least:
+            enough = least_product(query, collector.least)
+
+
+cdef void offer_closest(Query* query, const int64_t* positions, const double* products,
+                        int64_t count) noexcept nogil:
+    """With a metric, a product only says whether its row is worth measuring, now or later."""
+    if query.deferred.room and query.deferred.count + count > query.deferred.room:
+        offer_deferred(query)
+    (defer_rows if query.deferred.room else measure_rows)(query, positions, products, count)
 
 
 cdef void start_deferring(Query* query) noexcept nogil:
@@ -192,5 +209,4 @@ cdef void offer_deferred(Query* query) noexcept nogil:
     if query.deferred.room:
         query.collector.settle(&query.collector)
         query.collector.count = query.deferred.room = 0
-        offer_closest(query, query.deferred.positions, query.deferred.products,
-                      query.deferred.count)
+        measure_rows(query, query.deferred.positions, query.deferred.products, query.deferred.count)

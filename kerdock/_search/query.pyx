@@ -36,9 +36,8 @@ from kerdock._search.types cimport (
 )
 from kerdock._search.workspace cimport lay_out_scratch
 
-# A batch of so many may share a look or a dense product, though its queries would go about it
+# A large batch may share a look or a dense product, though its queries would go about it
 # otherwise alone. It does so only up to this miss rate, at which all ways have the same hits.
-cdef int64_t LARGE_BATCH = 16
 cdef double SAME_HITS = 1e-6
 cdef int FEWEST_TOGETHER = 8
 
@@ -122,7 +121,7 @@ cdef bint too_far(const Query* query) noexcept nogil:
 
 
 cdef inline bint may_share(const Query* query) noexcept nogil:
-    return query.request.batch_size >= LARGE_BATCH and 0 < query.estimator.miss_rate <= SAME_HITS
+    return query.request.in_large_batch and 0 < query.estimator.miss_rate <= SAME_HITS
 
 
 cdef double dense_cost(const Query* query, int sharing) noexcept nogil:

@@ -186,7 +186,7 @@ cdef struct Request:
     int64_t k  # the most hits, best first; -1 for all that reach `eps`, in the order of the rows
     bint by_value
     Where where
-    int64_t batch_size  # of the whole batch, however threads divide it
+    bint in_large_batch  # however threads and calls divide that
     int64_t forced_look  # for benchmarks: the first look's table rows, -1 for none, 0 to choose
     int64_t first  # the rows before this position are not allowed
     int64_t most_hits  # if not 0, an answer with more than so many may be left incomplete
