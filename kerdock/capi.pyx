@@ -239,8 +239,8 @@ cdef int ask(Scratch* scratch, const void* x, int x_type, int64_t n, const doubl
         return worker.readiness
     cdef Request request = Request(
         x=x, x_is_double=doubles, x_is_complex=x_type >= X_COMPLEX64, eps=eps,
-        eps_per_row=eps_count > 1, k=k, by_value=by == BY_VALUE, where=worker.where, batch_size=1,
-        forced_look=0, first=0, most_hits=0,
+        eps_per_row=eps_count > 1, k=k, by_value=by == BY_VALUE, where=worker.where,
+        in_large_batch=False, forced_look=0, first=0, most_hits=0,
     )
     answer(&query, &request, 1, NULL)
     if query.status != types.OK:
