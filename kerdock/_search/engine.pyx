@@ -137,42 +137,48 @@ cdef class Batch:
     """The queries of one call, with the workspaces that they have until it is closed."""
 
     cdef Engine engine
-    cdef object X
-    cdef list wheres, workspaces
-    cdef Query** queries
-    cdef Request* requests
-    cdef int64_t count
+    cdef list workspaces
+    cdef Groups groups
+    cdef int workers
 
-    def __cinit__(self, Engine engine, X, list estimators, list wheres):
-        self.engine, self.X, self.wheres, self.count = engine, X, wheres, len(X)
-        self.queries = <Query**>calloc(self.count, sizeof(Query*))
-        self.requests = <Request*>calloc(self.count, sizeof(Request))
-        check(OK if self.queries and self.requests else NO_MEMORY)
-        self.workspaces = [engine.checkout(estimator, 1) for estimator in estimators]
+    def __cinit__(self, Engine engine, int64_t count, int workers):
+        self.engine, self.workspaces, self.workers, self.groups.count = engine, [], workers, count
+        self.groups.size = min((count - 1) // workers + 1, <int64_t>MOST_QUERIES)
+        self.groups.queries = <Query**>calloc(count, sizeof(Query*))
+        self.groups.requests = <Request*>calloc(count, sizeof(Request))
+        check(OK if self.groups.queries and self.groups.requests else NO_MEMORY)
 
     def __dealloc__(self):
-        free(self.queries)
-        free(self.requests)
+        free(self.groups.queries)
+        free(self.groups.requests)
 
-    cdef void run(self, const Request* request, int workers, const int64_t* after) except *:
+    cdef void check_out(self, list estimators) except *:
+        """The first query of a group lends the others much memory, so the same few always lead."""
+        cdef int64_t place, i
+        for place in range(self.groups.size):
+            for i in range(place, self.groups.count, self.groups.size):
+                workspace = self.engine.checkout(estimators[i], 1)
+                self.workspaces.append(workspace)
+                self.groups.queries[i] = &(<Workspace>workspace).query
+
+    cdef void run(self, const Request* request, X, list estimators, list wheres,
+                  const int64_t* after) except *:
         cdef const Index* index = self.engine.index
-        cdef int64_t stride = self.X.strides[0], size, i
+        cdef Request* requests = self.groups.requests
+        cdef int64_t stride = X.strides[0], size, i
+        cdef int64_t tasks = (self.groups.count - 1) // self.groups.size + 1
         cdef Workspace workspace
-        cdef Groups groups
-        for i in range(self.count):
-            self.queries[i], self.requests[i] = &(<Workspace>self.workspaces[i]).query, request[0]
-            if i and stride % 8 == 0 and self.wheres[i] is self.wheres[i - 1]:
-                self.requests[i] = self.requests[i - 1]
-                self.requests[i].x = <const char*>self.requests[i].x + stride
-            elif not set_vectors(&self.requests[i], index, self.X[i], self.wheres[i]):
+        self.check_out(estimators)
+        for i in range(self.groups.count):
+            requests[i] = requests[i - 1] if i and wheres[i] is wheres[i - 1] else request[0]
+            if requests[i].x and stride % 8 == 0:
+                requests[i].x = <const char*>requests[i].x + stride
+            elif not set_vectors(&requests[i], index, X[i], wheres[i]):
                 check(BAD_ARGUMENT)
-            self.requests[i].first = position_of(index, after[i]) + 1 if after else 0
-        groups.queries, groups.requests, groups.count = self.queries, self.requests, self.count
-        groups.size = min((self.count - 1) // workers + 1, <int64_t>MOST_QUERIES)
+            requests[i].first = position_of(index, after[i]) + 1 if after else 0
         with nogil:
-            watch_signals(&groups.watch)
-            parallel(answer_group, &groups, (groups.count - 1) // groups.size + 1, workers,
-                     &groups.watch)
+            watch_signals(&self.groups.watch)
+            parallel(answer_group, &self.groups, tasks, self.workers, &self.groups.watch)
         raise_if_set()
         for workspace in self.workspaces:
             size = 16384 + 32 * index.design.d + 64 * workspace.query.collector.count
@@ -180,7 +186,7 @@ cdef class Batch:
             workspace.touched = max(workspace.touched, size)
 
     cdef void close(self) except *:
-        self.engine.idle.extend(reversed(self.workspaces))  # the same ones lead the next groups
+        self.engine.idle.extend(reversed(self.workspaces))
 
 
 cdef class Engine:
@@ -309,10 +315,10 @@ cdef class Engine:
         cdef double threshold
         cdef Request request = self.request_for(eps, k, by_value, &threshold)
         request.in_large_batch, request.most_hits = in_large_batch, most_hits
-        cdef Batch batch = Batch(self, X, estimators, wheres)
+        cdef Batch batch = Batch(self, len(X), workers)
         try:
-            batch.run(&request, workers, NULL)
-            return [self.answer_of(batch.queries[i]) for i in range(batch.count)]
+            batch.run(&request, X, estimators, wheres, NULL)
+            return [self.answer_of(batch.groups.queries[i]) for i in range(len(X))]
         finally:
             batch.close()
 
@@ -325,11 +331,11 @@ cdef class Engine:
         cdef double threshold
         cdef Request request = self.request_for(eps, None, by_value, &threshold)
         request.in_large_batch, request.most_hits = in_large_batch, most_hits
-        cdef Batch batch = Batch(self, X, estimators, [where] * len(X))
+        cdef Batch batch = Batch(self, len(X), workers)
         try:
-            batch.run(&request, workers, <const int64_t*>address(rows))
-            counts = [batch.queries[i].collector.count for i in range(batch.count)]
-            return counts, *self.hits_of(batch.queries, batch.count)
+            batch.run(&request, X, estimators, [where] * len(X), <const int64_t*>address(rows))
+            counts = [batch.groups.queries[i].collector.count for i in range(len(X))]
+            return counts, *self.hits_of(batch.groups.queries, len(X))
         finally:
             batch.close()
 

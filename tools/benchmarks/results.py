@@ -71,7 +71,7 @@ class Figure:
 
     def __str__(self) -> str:
         cells = [self.case, self.measure, show(self.value, self.unit), self.detail]
-        if self.relation:
+        if self.relation and self.bound:
             verdict = "MISSED" if self.missed else "met"
             cells.append(f"target {self.relation} {show(self.bound, self.unit)}: {verdict}")
         return " | ".join(filter(None, cells))
