@@ -25,7 +25,7 @@ DISK_SEEK = 10_000.0  # a page from a disk, when many are asked for at once
 CACHE = 2**22
 PAGE = 4096
 TILE = 8192  # the entries of a table row that are read in one run; as KD_TILE in loops.h
-PURSUIT_SHARE = 1 / 16  # of the time of its table rows, that a step of the pursuit may take
+PURSUIT_SHARE = 1 / 11  # of the time of its table rows, that a step of the pursuit may take
 
 
 class Costs(TypedDict):
