@@ -14,7 +14,7 @@ cdef enum:
     MOST_PASSES = 24  # that are recorded
     MOST_QUERIES = 1024  # in a group
     DENSE_QUERIES = 96  # that share one dense product
-    SHARED_ROWS = 32768  # with fewer, what every look reads stays in the cache anyway
+    SHARED_ROWS = 131072  # with fewer, what every look reads stays in the cache anyway
     WAITING = 256  # candidates that a query collects during a shared look, before it screens them
     OFFERED = 128  # entries that are shown to the collector at once
     PRODUCTS = 32768  # in a piece of a dense product; there is room for two

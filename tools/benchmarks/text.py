@@ -53,5 +53,5 @@ def _compare(case: str, path: Path, plain: Path, options: dict[str, Any]) -> Fig
     theirs = Contender(lambda _: np.loadtxt(plain, **options).sum())
     race([ours, theirs], count=7, warm_up=1, blocks=7)
     return ratio(
-        case, "time over that of `numpy.loadtxt`", ours.seconds, theirs.seconds, "≤", 2, "NumPy"
+        case, "time ÷ that of `numpy.loadtxt`", ours.seconds, theirs.seconds, "≤", 2, "NumPy"
     )
