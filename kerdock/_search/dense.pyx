@@ -131,6 +131,7 @@ cdef void compute_dense(Query** queries, int count) noexcept nogil:
     job.coming.first = min(first - job.coming.shard.start, job.coming.shard.m)
     # No thread multiplies while the last piece is offered, so even a small A has a few.
     cdef int64_t most = min(PRODUCTS // job.vectors - 8, max(1024, index.positions // 3)) // 64 * 64
+    job.per_task = max(job.per_task, job.vectors // 8 * 32)  # each task reads all the vectors
     job.stride = most + 8  # which keeps the vectors' products out of one cache set
     while not stopped(threads.watch):
         job.ready, job.coming = job.coming, job.ready

@@ -44,11 +44,11 @@ def _sums(A: np.ndarray, sparsity: int, count: int) -> np.ndarray:
 
 def _duel(problem: Problem, sketch: kerdock.Sketch, size: int) -> Duel:
     """The first batch is the one checked."""
-    X = problem.batches(size)
+    X, room = problem.batches(size), np.ones((2, size, len(problem.A)), np.float32)
 
     def dense(i: int) -> tuple[np.ndarray, np.ndarray]:
-        Y = X[i] @ problem.A.T
-        hits = np.flatnonzero(np.abs(Y) >= problem.eps)
+        Y = np.matmul(X[i], problem.A.T, out=room[0])  # new memory would slow it
+        hits = np.flatnonzero(np.abs(Y, out=room[1]) >= problem.eps)
         return hits, Y.ravel()[hits]
 
     ours, numpy = Contender(problem.asker(sketch, batch_size=size)), Contender(dense)

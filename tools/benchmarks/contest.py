@@ -79,7 +79,8 @@ class Field:
             self._best(trials, theirs, lambda each: np.concatenate(each.answers(count)), False)
             for trials in finalists
         ]
-        yield from self._table(own, peers, numpy.seconds, lead, graph_lead)
+        peers.append(Standing(problem.name, False, "NumPy", numpy.seconds))
+        yield from self._table(own, peers, lead, graph_lead)
         if not in_depth:
             return
         yield Tradeoff(problem.name, "NumPy", "", count, count, numpy.seconds)
@@ -98,16 +99,14 @@ class Field:
         count, finalists = self.problem.count, self._finalists(batch=True)
         batches = whole.batches(count)
         ours = Contender(whole.asker(self.sketch, workers=1, batch_size=count))
-        places = np.arange(whole.count).reshape(-1, count)
-        numpy = Contender(lambda i: whole.dense_batch(places[i]), setting=one_thread)
         eligible = [each for trials in finalists for each in trials if each.exact >= needed(count)]
         theirs = {trial: _contender(trial, batches) for trial in eligible}
-        race([ours, numpy, *theirs.values()], len(batches), 0, blocks=len(batches), pause=0)
+        race([ours, *theirs.values()], len(batches), 0, blocks=len(batches), pause=0)
 
         exact = self.reference.count_exact(ours.answers(1)[0])
         own = self._standing(OURS, "defaults", ours.seconds, exact, batch=True)
         peers = [self._best(each, theirs, lambda c: c.answers(1)[0], True) for each in finalists]
-        yield from self._table(own, peers, numpy.seconds / count, lead)
+        yield from self._table(own, peers, lead)
 
     def _warm(self, trials: Iterable[Trial]) -> None:
         """Load the peers, and then our store, which the system may have paged out meanwhile."""
@@ -164,16 +163,10 @@ class Field:
         )
 
     def _table(
-        self,
-        own: Standing,
-        peers: list[Standing],
-        numpy: float,
-        lead: float,
-        graph_lead: float | None = None,
+        self, own: Standing, peers: list[Standing], lead: float, graph_lead: float | None = None
     ) -> Iterator[Result]:
-        field = [own, *peers, Standing(own.case, own.batch, "NumPy", numpy)]
-        yield from field
-        for rival in field[1:]:
+        yield from (own, *peers)
+        for rival in peers:
             is_graph = rival.library == RaBitQGraph.library and graph_lead is not None
             if rival.seconds and (target := graph_lead if is_graph else lead):
                 measure, value = f"speed-up over {rival.library}", rival.seconds / own.seconds

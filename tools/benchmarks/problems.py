@@ -77,8 +77,9 @@ class Problem:
         """Answer query i with NumPy."""
         return self._select(self.A @ self.queries[i])
 
-    def dense_batch(self, which: np.ndarray) -> list[Answer]:
-        return [self._select(y) for y in self.queries[which] @ self.A.T]
+    def dense_batch(self, which: np.ndarray, room: np.ndarray) -> list[Answer]:
+        """The products go into `room`, since new memory can take longer than they do."""
+        return [self._select(y) for y in np.matmul(self.queries[which], self.A.T, out=room)]
 
     def score(self, y: np.ndarray) -> np.ndarray:
         return np.abs(y) if self.by == "magnitude" else y

@@ -61,12 +61,12 @@ def other_questions(setup: Setup) -> Iterator[Figure]:
 def _against_numpy(problem: Problem, name: str, alone: float, together: float) -> Iterator[Figure]:
     problem = replace(problem, samples=None)
     floats = replace(problem, A=problem.A.astype(np.float32, copy=False))
-    places = np.arange(COUNT).reshape(-1, BATCH)
+    places, room = np.arange(COUNT).reshape(-1, BATCH), np.ones((BATCH, len(floats.A)), np.float32)
     with problem.build(copy=problem.A.dtype == bool) as sketch:
         loop = Contender(problem.asker(sketch, workers=1))
         batch = Contender(problem.asker(sketch, workers=1, batch_size=BATCH))
         numpy = Contender(floats.dense, setting=one_thread)
-        numpy_batch = Contender(lambda i: floats.dense_batch(places[i]), setting=one_thread)
+        numpy_batch = Contender(lambda i: floats.dense_batch(places[i], room), setting=one_thread)
         loop.run(range(COUNT, COUNT + BATCH), 0.2, record=False)
         for turn in range(len(places)):
             other = places[turn - 2].tolist()

@@ -127,8 +127,9 @@ APART void NAME(dot_many)(double *out, int64_t stride, kd_kind kind, const char 
     const int64_t most = least(PANEL_ROWS, PANEL_BYTES / (pitch * sizeof(REAL)) / 4 * 4);
     NAME(panel) panel;
     panel.upcoming_size = size;
-    for (int64_t first = 0; first < count; first += most)
-        for (panel.from = 0; panel.from < n; panel.from += KD_DOT_CHUNK) {
+    /* One chunk of all the vectors fits the second cache, where whole ones may not. */
+    for (panel.from = 0; panel.from < n; panel.from += KD_DOT_CHUNK)
+        for (int64_t first = 0; first < count; first += most) {
             panel.height = least(most, count - first);
             panel.length = least(KD_DOT_CHUNK, n - panel.from);
             for (int64_t r = 0; r < panel.height + 3; r++) {
