@@ -30,7 +30,7 @@ def matrix(name, n, dtype):
         A = A * np.where(rng.random((M, n)).argsort() < 2, 1, 1e-4)
     elif name == "waves":
         waves = np.fft.fft(np.eye(n)) if is_complex else dct(np.eye(n), axis=0)
-        A = np.resize(waves, (M, n)) * np.repeat(rng.choice([-1, 1], (M, n)), n, axis=0)[:M]
+        A = np.resize(waves, (M, n)) * rng.choice([-1, 1], (M, n))[np.arange(M) // n]
     elif name == "clustered":
         A = A + 0.5 * A[rng.integers(3, size=M)]
     return (A / np.linalg.norm(A, axis=1, keepdims=True)).astype(dtype)
