@@ -155,22 +155,35 @@ CHECK(add_bits) {
     kd_picks all = {FIRST(count, chosen), FIRST(count, votes), count, NULL};
     loops->add_bits(memcpy(out, floats, 4 * n), table(KD_INT8, bytes), bytes, &all, n);
 }
-/* From variant 6 on it has a filter, whose limit a few blocks pass. */
 CHECK(sum_int4) {
-    static const int16_t limits[] = {100, 500, 2700, 2900, 3100, 12000};
-    const int64_t bytes = bytes_of(KD_INT4, n), blocks = (n + KD_BLOCK - 1) / KD_BLOCK;
-    const kd_filter filter = {limits[variant % 6], variant / 12 * (variant % 6 == 5 ? 20 : 2),
-                              variant / 6 % 2, (uint8_t *)table(KD_INT8, n) + (ROWS - 1) * n,
-                              fenced_room(4 * blocks)};
-    int16_t *sums = FIRST(n, words), *kept = (int16_t *)out + 2 * BLOCKS + 2;
-    const int64_t passed = loops->sum_int4(sums, table(KD_INT4, bytes), bytes, picks(variant % 6),
-                                           n, variant < 6 ? NULL : &filter);
-    *(int32_t *)out = (int32_t)passed;
-    memcpy((int32_t *)out + 1, filter.passing, 4 * passed);
-    for (int64_t i = 0, at = 0; i < n; i++) {
-        at += at < passed && filter.passing[at] < i / KD_BLOCK;
-        if (variant < 6 || (at < passed && filter.passing[at] == i / KD_BLOCK)) kept[i] = sums[i];
+    const int64_t bytes = bytes_of(KD_INT4, n);
+    loops->sum_int4(out, table(KD_INT4, bytes), bytes, picks(variant), n);
+}
+/* Of every three filters, one has no rows, and one has too little room. The bits of `variant`
+ * choose magnitudes, copies of the rows, and the largest possible sums. */
+CHECK(filter) {
+    enum { FILTERS = 9, ROOM = 300 };
+    const int64_t bytes = bytes_of(KD_INT4, n);
+    const kd_columns columns = {table(KD_INT4, bytes), fenced(tables[KD_INT8], bytes), bytes, n, 77,
+                                variant & 2 ? ROWS : 0, fenced_room(ROWS * KD_STRIP)};
+    kd_filter *filters = fenced_room(FILTERS * sizeof *filters);
+    for (int f = 0; f < FILTERS; f++) {
+        const int row_count = f % 3 == 2 ? 0 : f % 2 ? 8 : 16, far = variant & 4 ? 7 : f % 2;
+        filters[f] = (kd_filter){.passed = (int64_t *)out + FILTERS + f * ROOM, .count = f,
+                                 .most = f % 3 ? f + 2 : ROOM - 1, .magnitude = variant & 1,
+                                 .row_count = row_count};
+        for (int r = 0; r < row_count; r++)
+            filters[f].rows[r] = variant & 4 ? (kd_signed_row){f % ROWS, -(f / 3 % 2)}
+                                             : (kd_signed_row){picked[f + r], -(signs[f + r] < 0)};
+        for (int level = 0; level < 16; level++) {
+            filters[f].limits[0][level] = (8 + far) * row_count + 12 - level;
+            filters[f].limits[1][level] = 255 - (7 - far) * row_count - level / 2;
+        }
     }
+    loops->filter(filters, FILTERS, &columns);
+    for (int f = 0; f < FILTERS; f++) ((int64_t *)out)[f] = filters[f].count;
+    if (n >= MOST - 1 && (filters[0].count < 3 || filters[1].count != 4))
+        complaint = "lists too few";
 }
 CHECK(add_words) { loops->add_words(memcpy(out, floats, 4 * n), FIRST(n, words), n); }
 CHECK(sum_int8) {
@@ -269,13 +282,10 @@ CHECK(bound) {
     const kd_bounds bounds = {exact ? out : fenced_room(4 * blocks),
                               exact ? (uint32_t *)out + BLOCKS + 8 : fenced_room(128 * blocks),
                               FIRST(blocks, open_rows), variant >= 48 ? 40 : -INFINITY};
-    int32_t listed[BLOCKS], count = 0, skipped = variant % 3 ? -1 : n % 5;
-    for (int32_t block = 0; block < blocks; block++)
-        if (block % 5 != skipped) listed[count++] = block;
-    loops->bound(&bounds, parts, part_count, magnitude, eps, FIRST(count, listed), count, n);
+    loops->bound(&bounds, parts, part_count, magnitude, eps, first_row(n), n);
     for (int p = 0; p < 2; p++) loops->estimate(estimates[p], parts + p, 0, n);
-    for (int64_t i = 0; i < n; i++) {
-        if (i / KD_BLOCK % 5 == skipped || !(open_rows[i / KD_BLOCK] >> i % KD_BLOCK & 1)) continue;
+    for (int64_t i = first_row(n); i < n; i++) {
+        if (!(open_rows[i / KD_BLOCK] >> i % KD_BLOCK & 1)) continue;
         const double margin = 4 * dither[i] + 1, real = estimates[0][i];
         double wanted = (magnitude ? fabs(real) : real) + margin;
         if (part_count == 2) wanted = hypot(wanted, fabs(estimates[1][i]) + margin);
@@ -383,14 +393,14 @@ static const struct {
     void (*run)(const kd_loops *, void *, int64_t, int);
     int variants;
 } CHECKS[] = {
-    ENTRY(fwht_f32, 2), ENTRY(fwht_f64, 2), ENTRY(sum_int4, 24), ENTRY(sum_int8, 6),
+    ENTRY(fwht_f32, 2), ENTRY(fwht_f64, 2), ENTRY(sum_int4, 6), ENTRY(sum_int8, 6),
     ENTRY(sum_float, 2), ENTRY(dot_f32, 5), ENTRY(dot_f64, KD_INT4), ENTRY(estimate, 16),
     ENTRY(collect, 2), ENTRY(count, 1), ENTRY(add_row, KD_INT4), ENTRY(peak_f32, 1),
     ENTRY(peak_f64, 1), ENTRY(scale_f32, 1), ENTRY(narrow, 1), ENTRY(subtract_signed, 1),
     ENTRY(quantise, 2), ENTRY(fold, 1), ENTRY(add_bits, 8), ENTRY(pack_signs, 2),
     ENTRY(bound, 96), ENTRY(reach, 12), ENTRY(screen, 6), ENTRY(pack_mask, 2), ENTRY(add_words, 1),
     ENTRY(subtract_four, 1), ENTRY(collect_outside, 4), ENTRY(copy_set, 1),
-    ENTRY(measure, 2 * KD_INT4),
+    ENTRY(measure, 2 * KD_INT4), ENTRY(filter, 8),
 };
 
 static double found[MOST + GUARD], expected[MOST + GUARD];

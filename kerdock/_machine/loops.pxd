@@ -15,6 +15,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
         BLOCK "KD_BLOCK"
         MAX_WEIGHT "KD_MAX_WEIGHT"
         MAX_LOAD "KD_MAX_LOAD"
+        FILTER_ROWS "KD_FILTER_ROWS"
+        STRIP "KD_STRIP"
         FOLDED "KD_FOLDED"
         DOT_CHUNK "KD_DOT_CHUNK"
 
@@ -48,11 +50,20 @@ cdef extern from "_machine/simd/loops.h" nogil:
 
     const float CLOSED "KD_CLOSED"
 
+    ctypedef struct SignedRow "kd_signed_row":
+        int32_t row, flip
+
     ctypedef struct Filter "kd_filter":
-        int16_t limit, slope
-        bint magnitude
-        const uint8_t* excess
-        int32_t* passing
+        uint8_t limits[2][16]
+        int64_t* passed
+        int32_t count, most, magnitude, row_count
+        SignedRow rows[FILTER_ROWS]
+
+    ctypedef struct Columns "kd_columns":
+        const char* table
+        const char* levels
+        int64_t stride, width, start, copied_rows
+        char* copies
 
     ctypedef struct ScreenWeights "kd_screen":
         int16_t* codes
@@ -69,8 +80,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
         void (*fwht_f32)(float*, const float*, const int8_t*, int64_t) noexcept nogil
         void (*fwht_f64)(double*, const double*, const int8_t*, int64_t) noexcept nogil
         void (*add_bits)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
-        int64_t (*sum_int4)(int16_t*, const char*, int64_t, const Picks*, int64_t,
-                            const Filter*) noexcept nogil
+        void (*sum_int4)(int16_t*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
+        void (*filter)(Filter*, int64_t, const Columns*) noexcept nogil
         void (*add_words)(float*, const int16_t*, int64_t) noexcept nogil
         void (*sum_int8)(float*, const char*, int64_t, const Picks*, int64_t) noexcept nogil
         void (*sum_float)(float*, Kind, const char*, int64_t, const Picks*, int64_t,
@@ -82,8 +93,8 @@ cdef extern from "_machine/simd/loops.h" nogil:
         void (*measure)(double*, Kind, const char*, const double*, int64_t, double,
                         bint) noexcept nogil
         void (*estimate)(float*, const Terms*, int64_t, int64_t) noexcept nogil
-        void (*bound)(const Bounds*, const Terms*, int, bint, const double*, const int32_t*,
-                      int64_t, int64_t) noexcept nogil
+        void (*bound)(const Bounds*, const Terms*, int, bint, const double*, int64_t,
+                      int64_t) noexcept nogil
         int64_t (*reach)(int64_t*, const Bounds*, int64_t, float) noexcept nogil
         void (*screen)(Screened*, const char**, int64_t, const ScreenWeights*) noexcept nogil
         int64_t (*collect)(int32_t*, const float*, int64_t, float, bint) noexcept nogil

@@ -247,4 +247,6 @@ def _excess(measures: NDArray[np.float64], longest: float) -> NDArray[np.uint8]:
     """How far each radius exceeds the room that its row's low-rank part leaves within `longest`."""
     radius, norms, residual_norms = (column / longest for column in measures.T)
     room = np.sqrt(1 + 1e-3 - norms**2 + residual_norms**2)
-    return np.asarray(np.ceil(255 * (1 - room / np.maximum(radius, room))), np.uint8)
+    codes = np.zeros(len(room) + len(room) % 2, np.uint8)
+    codes[: len(room)] = np.ceil(15 * np.sqrt(1 - room / np.maximum(radius, room)))
+    return np.asarray(codes[::2] | codes[1::2] << 4, np.uint8)

@@ -53,8 +53,9 @@ def answer(
             for x, where in zip(block, wheres, strict=True):
                 receive(alone(x, where))
             return
-        # A block has a group of queries for each thread. It is larger if the last had few hits.
-        size = threads * group_size(engine, question.estimator, 0 < (question.k or 0) < FEW_HITS)
+        # A block has a group of queries for each thread. It is larger if most of the last block
+        # shared a look, and had few hits.
+        size = threads * group_size(engine, question.estimator, False)
         # Even a hidden bar takes time.
         bar = progress_bar(None, total) if total > size and not streamed else None
         try:
@@ -63,12 +64,14 @@ def answer(
                 settings = [settings_of(question.estimator) for _ in range(len(block))]
                 allowed = list(islice(wheres, len(block)))
                 most = math.ceil(STREAMED_HITS / len(block)) if streamed else 0
+                shared_before = engine.shared
                 found = engine.queries(block, *asked, settings, threads, allowed, large, most)
+                shared = 2 * (engine.shared - shared_before) >= len(block)
                 hits = sum(len(indices) for indices, _, _ in found)
                 for at, each in enumerate(found):
                     receive(alone(block[at], allowed[at]) if 0 < most < len(each[0]) else each)
                 few_hits = hits < FEW_HITS * len(block)
-                size = threads * group_size(engine, question.estimator, few_hits)
+                size = threads * group_size(engine, question.estimator, shared and few_hits)
                 if bar is not None:
                     bar.update(len(block))
         finally:

@@ -151,10 +151,11 @@ class PairSearch:
         rows = np.ascontiguousarray(rows, np.int64)
         block = as_numbers(rows_of(contents, rows), "A").conj()
         settings = [settings_of(question.estimator) for _ in range(len(rows))]
-        asked = (question.eps, question.by_value, settings, self._threads, self._allowed)
+        asked = (question.eps, None, question.by_value, settings, self._threads)
+        wheres = [self._allowed] * len(rows)
         large, most_hits = len(self.rows) >= LARGE_BATCH, self._most_hits if len(rows) > 1 else 0
         try:
-            counts, j, values = engine.pairs(block, rows, *asked, large, most_hits)
+            counts, j, values = engine.queries(block, *asked, wheres, large, most_hits, rows)
         except QueryError as error:
             queries = Queries(block, block.shape[1])
             raise error_for(str(error), contents, queries, queries.take(0), question) from None

@@ -16,7 +16,7 @@ from kerdock._search.metrics cimport least_score
 from kerdock._search.rows cimport compute, compute_entries
 from kerdock._search.screen cimport screen
 from kerdock._search.state cimport RowSets, Threads
-from kerdock._search.types cimport CHUNK, Index
+from kerdock._search.types cimport CHUNK, HIGHEST_CUT, Index
 
 cdef enum:
     COUNTED_RUNS = 6  # a plan needs no larger sample
@@ -153,7 +153,7 @@ cdef float floor_of_best(const Bounds* bounds, const Index* index, int64_t count
 cdef float cut_of(const Query* query) noexcept nogil:
     """The least bound of a row that may be in the answer."""
     cdef double score = 0 if query.collector.eps else least_score(query, query.collector.cut)
-    return max(-1e36, min((score - 1e-6 * fabs(score)) * per_unit(query), 1e36))
+    return max(-HIGHEST_CUT, min((score - 1e-6 * fabs(score)) * per_unit(query), HIGHEST_CUT))
 
 
 cdef int64_t survivors(Query* query, int64_t first, int64_t stop) noexcept nogil:

@@ -12,6 +12,7 @@ class QueryError(Exception): ...
 class Engine:
     answered: int
     fallbacks: int
+    shared: int
     unvouched_rate: float
     forced_look: int
     def __init__(self, contents: Any) -> None: ...
@@ -46,21 +47,10 @@ class Engine:
         by_value: bool,
         estimators: list[_Settings],
         workers: int,
-        wheres: list[NDArray[Any] | None],
-        in_large_batch: bool,
-        most_hits: int = 0,
-    ) -> list[_Answer]: ...
-    def pairs(
-        self,
-        X: NDArray[Any],
-        rows: NDArray[np.int64],
-        eps: _Eps,
-        by_value: bool,
-        estimators: list[_Settings],
-        workers: int,
-        where: NDArray[np.bool_],
+        wheres: list[Any],
         in_large_batch: bool,
         most_hits: int,
-    ) -> tuple[list[int], NDArray[np.int64], NDArray[Any]]: ...
+        after: NDArray[np.int64] | None = None,
+    ) -> Any: ...
     def end_batch(self) -> None: ...
     def estimate(self, x: NDArray[Any], estimator: _Settings) -> NDArray[Any]: ...

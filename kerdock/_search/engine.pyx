@@ -20,7 +20,7 @@ from kerdock._search.types cimport (
     BAD_ARGUMENT, BAD_EPS, BAD_ORDER, BAD_WHERE, BAD_X, CHANGED, NO_MEMORY, OK, OVERFLOW, UNROTATED,
     Estimator, Status, Where
 )
-from kerdock._search.workspace cimport close_query, open_query, set_estimator
+from kerdock._search.workspace cimport close_query, open_query, set_estimator, touched_bytes
 
 import weakref
 
@@ -42,7 +42,8 @@ cdef tuple REASON_NAMES = (
     None, "few rows", "few columns", "many hits", "crowded cut", "unlike query", "shared reads",
     "extreme scale", "many samples", "forced",
 )
-cdef int64_t GROUP_ROWS = 2 ** 26  # the most hits that a group's queries could have
+# The most hits that a group's queries could have; and that, if they are expected to have few.
+cdef int64_t GROUP_ROWS = 2 ** 26, LARGE_GROUP_ROWS = 2 ** 31
 cdef int64_t SPARE_BYTES = 2 ** 22
 
 # Short batches in a row would be slowed by taking their memory anew. So the engine that answered
@@ -112,7 +113,7 @@ cdef class Workspace:
     """One query's memory, kept for the next."""
 
     cdef Query query
-    cdef int64_t touched  # at most so many bytes, by a query in a batch
+    cdef size_t touched  # at most so many bytes, by a query in a batch
 
     def __dealloc__(self):
         close_query(&self.query)
@@ -133,8 +134,8 @@ cdef void answer_group(void* context, int64_t task, int worker) noexcept nogil:
            &groups.watch)
 
 
-cdef class Batch:
-    """The queries of one call, with the workspaces that they have until it is closed."""
+cdef class Block:
+    """Queries that are answered at once, with the workspaces that they have until it is closed."""
 
     cdef Engine engine
     cdef list workspaces
@@ -165,7 +166,7 @@ cdef class Batch:
                   const int64_t* after) except *:
         cdef const Index* index = self.engine.index
         cdef Request* requests = self.groups.requests
-        cdef int64_t stride = X.strides[0], size, i
+        cdef int64_t stride = X.strides[0], i
         cdef int64_t tasks = (self.groups.count - 1) // self.groups.size + 1
         cdef Workspace workspace
         self.check_out(estimators)
@@ -181,9 +182,7 @@ cdef class Batch:
             parallel(answer_group, &self.groups, tasks, self.workers, &self.groups.watch)
         raise_if_set()
         for workspace in self.workspaces:
-            size = 16384 + 32 * index.design.d + 64 * workspace.query.collector.count
-            size += index.positions // 8 * (workspace.query.sets.allowed != index.live)
-            workspace.touched = max(workspace.touched, size)
+            workspace.touched = max(workspace.touched, touched_bytes(&workspace.query))
 
     cdef void close(self) except *:
         self.engine.idle.extend(reversed(self.workspaces))
@@ -203,7 +202,7 @@ cdef class Engine:
         """
         cdef int64_t rows = self.index.positions
         if few_hits and rows >= SHARED_ROWS:
-            return max(16, min(32 * GROUP_ROWS // rows, <int64_t>MOST_QUERIES))
+            return max(16, min(LARGE_GROUP_ROWS // rows, <int64_t>MOST_QUERIES))
         return max(16, min(GROUP_ROWS // rows, <int64_t>DENSE_QUERIES))
 
     @property
@@ -245,7 +244,7 @@ cdef class Engine:
     cdef void count_answer(self, const Query* query) except *:
         cdef const Stats* stats = &query.stats
         check(query.status)
-        self.answered += 1
+        self.answered, self.shared = self.answered + 1, self.shared + stats.together
         self.counts[<int>stats.reason] += 1
         self.fallbacks += stats.reason in (FEW_COLUMNS, MANY_HITS, CROWDED_CUT, UNLIKE_QUERY)
         if stats.unvouched and not stats.dense and not stats.certified:
@@ -307,37 +306,26 @@ cdef class Engine:
             self.idle.append(workspace)
 
     def queries(self, X, eps, k, bint by_value, list estimators, int workers, list wheres,
-                bint in_large_batch, int64_t most_hits=0):
+                bint in_large_batch, int64_t most_hits, after=None):
         """`query` for each row of X, with its estimator and `where`: a group for each thread.
 
-        An answer of more than `most_hits` may be incomplete.
+        An answer of more than `most_hits`, unless that is 0, may be incomplete. For pairs, each
+        query asks only about the rows `after` a stored one. The answers are then joined: the result
+        is the number of each one's hits, and all the indices and values.
         """
         cdef double threshold
         cdef Request request = self.request_for(eps, k, by_value, &threshold)
         request.in_large_batch, request.most_hits = in_large_batch, most_hits
-        cdef Batch batch = Batch(self, len(X), workers)
+        cdef Block block = Block(self, len(X), workers)
+        cdef Query** queries = block.groups.queries
         try:
-            batch.run(&request, X, estimators, wheres, NULL)
-            return [self.answer_of(batch.groups.queries[i]) for i in range(len(X))]
+            block.run(&request, X, estimators, wheres, <const int64_t*>address(after))
+            if after is None:
+                return [self.answer_of(queries[i]) for i in range(len(X))]
+            counts = [queries[i].collector.count for i in range(len(X))]
+            return counts, *self.hits_of(queries, len(X))
         finally:
-            batch.close()
-
-    def pairs(self, X, rows, double eps, bint by_value, list estimators,
-              int workers, where, bint in_large_batch, int64_t most_hits):
-        """As `queries`, for these stored `rows`, each of which asks about the rows after it.
-
-        Returns the number of each one's hits, and all the indices and values.
-        """
-        cdef double threshold
-        cdef Request request = self.request_for(eps, None, by_value, &threshold)
-        request.in_large_batch, request.most_hits = in_large_batch, most_hits
-        cdef Batch batch = Batch(self, len(X), workers)
-        try:
-            batch.run(&request, X, estimators, [where] * len(X), <const int64_t*>address(rows))
-            counts = [batch.groups.queries[i].collector.count for i in range(len(X))]
-            return counts, *self.hits_of(batch.groups.queries, len(X))
-        finally:
-            batch.close()
+            block.close()
 
     def end_batch(self):
         """Give back the memory of the last batch, and that of this one beyond SPARE_BYTES."""

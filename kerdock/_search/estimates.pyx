@@ -52,7 +52,7 @@ cdef void take_picks(Query* query, const Part* part, Pursuit* pursuit, float* ou
     """Estimate as Greedy does. With no threshold to plan for, it reads n / 4 table rows."""
     cdef const Index* index = query.index
     start_pursuit(pursuit)
-    pursue(pursuit, index.design, part, (index.design.inner + 3) // 4, index.costs.step_rows)
+    pursue(pursuit, index.design, part, (index.design.inner + 3) // 4, index.costs.step_rows, False)
     cdef Picks picks = Picks(pursuit.rows, pursuit.weights, pursuit.picked, NULL)
     memset(out, 0, index.positions * sizeof(float))
     add_picks(query, CODES, &picks, pursuit.gain, out)

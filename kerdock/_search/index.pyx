@@ -52,7 +52,7 @@ cdef class IndexView:
         shard.quads = <const uint8_t*>address(arrays.get("quads"))
         shard.low = <const char*>address(arrays.get("low"))
         shard.radius, shard.unit = <const float*>address(arrays["radius"]), source.summary.unit
-        shard.excess = <const uint8_t*>address(arrays.get("excess"))
+        shard.excess = <const char*>address(arrays.get("excess"))
         shard.inverse_norm = <const double*>address(arrays.get("inverse_norm"))
         shard.peak_bias = source.summary.peak_bias
         for part, role in enumerate(("bias", "imaginary_bias")):

@@ -298,6 +298,7 @@ cdef bint peel(Query* query) noexcept nogil:
     while pays and query.x.norm and in_range(&query.target, query.index, query.x.parts):
         pays = peel_round(query)
         if not query.stats.certified and not may_go_on(query):
+            query.threads.gave_up_peeling += query.dense_cost < query.index.costs.dense
             return False
         if not query.stats.certified and peeling.known_count > query.target.peeled:
             subtract(query)

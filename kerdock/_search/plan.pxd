@@ -4,6 +4,7 @@ from kerdock._search.types cimport Costs, Forecast, Look, Looks, Round
 
 cdef enum:
     GIVE_UP = -1  # among the numbers of the looks
+    READS_OF_A_COPY = 4  # a table row must be read so often by a group's filters, to repay a copy
 
 cpdef double noise_of_look(Costs costs, double rows) noexcept nogil
 cpdef double likely_spread(double expected, double probed, int64_t rows) noexcept nogil
@@ -18,7 +19,7 @@ cpdef bint in_doubt(Costs costs, Look cheapest) noexcept nogil
 cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil
 cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, int64_t k,
                          double spent) noexcept nogil
-cpdef Looks looks_from(Costs costs, int64_t first, bint guessed) noexcept nogil
+cpdef Looks looks_from(Costs costs, Look first, bint guessed) noexcept nogil
 cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil
 cpdef bint stays_together(Costs costs, int parts, Looks looks, bint top, double candidates,
                           double done) noexcept nogil

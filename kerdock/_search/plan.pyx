@@ -6,7 +6,7 @@ gathers. Python can call these functions too, with a dict for each struct.
 
 from libc.math cimport INFINITY, ceil, exp, exp2, log, log2, pow, sqrt
 
-from kerdock._machine.loops cimport BLOCK
+from kerdock._machine.loops cimport FILTER_ROWS
 from kerdock._search.pursuit cimport quantile
 from kerdock._search.types cimport LEVELS, LOOKS
 
@@ -17,7 +17,7 @@ cdef enum:
 
 cdef double BUDGET = 0.05  # the share of a dense product that looks may cost against the forecast
 cdef double PROBE_SHARE = 0.02  # of a search, spent on finding out how to search
-cdef double FILTERED_SHARE = 0.75  # of a look's own cost, saved in a block that the filter skips
+cdef double FILTERED_SHARE = 0.75  # of a look's own cost, that a filter saves
 cdef double LOOK_RATIO = 1.5  # from one look's table rows to the next, at least
 cdef int LONGEST_LEAP = 3  # looks; a noisy one leaves a poor cut, and so overstates what is needed
 
@@ -151,12 +151,12 @@ cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept n
     cdef double cost = cost_of_rows(&costs, forecast.parts, rows) + candidates * costs.candidate
     if costs.screens:
         cost += min(candidates, rows_reaching(forecast, costs.screen_noise)) * costs.matrix_row
-    if forecast.filter_cut:
-        forecast.cut, forecast.mean = forecast.filter_cut, 0
-        cost -= FILTERED_SHARE * costs.look * exp(
-            -<int>BLOCK * rows_reaching(forecast, noise) / max(forecast.rows, 1)
-        )
-    return Look(rows, candidates, cost)
+    if not forecast.filter_cut or rows > FILTER_ROWS:
+        return Look(rows, candidates, cost, False)
+    forecast.cut, forecast.mean = forecast.filter_cut, 0
+    cdef double passing = max(candidates, rows_reaching(forecast, noise))
+    cdef double saving = FILTERED_SHARE * costs.look - (passing - candidates) * costs.candidate
+    return Look(rows, passing if saving > 0 else candidates, cost - max(saving, 0.0), saving > 0)
 
 
 cpdef Look cheapest_look(Costs costs, Forecast forecast) noexcept nogil:
@@ -192,17 +192,18 @@ cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, in
     return min(in_groups(rows), most_rows(&costs))
 
 
-cpdef Looks looks_from(Costs costs, int64_t first, bint guessed) noexcept nogil:
+cpdef Looks looks_from(Costs costs, Look first, bint guessed) noexcept nogil:
     """All the sizes at which a query may look. A guess is taken to be too small half the time."""
     cdef Looks looks
-    cdef double height = log(max(most_rows(&costs) / <double>first, 1.0))
+    cdef double height = log(max(most_rows(&costs) / <double>first.rows, 1.0))
     cdef double ratio = max(LOOK_RATIO, exp(height / (LOOKS - 1)))
     cdef int number
     looks.count, looks.current = min(<int>LOOKS, 1 + <int>(height / log(LOOK_RATIO))), 0
-    looks.keep_first = guessed and first * costs.table_row / 2 > 2 * costs.kept_sums
+    looks.keep_first = guessed and first.rows * costs.table_row / 2 > 2 * costs.kept_sums
     for number in range(LOOKS):
-        looks.rows[number] = in_groups(first * pow(ratio, number)) if number < looks.count else 0
-        looks.candidates[number] = INFINITY
+        looks.rows[number] = in_groups(first.rows * pow(ratio, number)) * (number < looks.count)
+        looks.candidates[number] = INFINITY if number else first.candidates
+    looks.keep_first, looks.filtered = looks.keep_first and not first.filtered, first.filtered
     return looks
 
 

@@ -7,7 +7,7 @@ from kerdock._search.types cimport Design
 
 cdef void start_pursuit(Pursuit* pursuit) noexcept nogil
 cdef void pursue(Pursuit* pursuit, const Design* design, const Part* part, int64_t rows,
-                 double step_rows) noexcept nogil
+                 double step_rows, bint equal) noexcept nogil
 
 
 cdef inline double quantile(double tails) noexcept nogil:

@@ -4,7 +4,7 @@ Nothing here reads the table or A. The picks depend on the vector and on the rot
 the error bound in docs/method.md relies on.
 """
 
-from libc.math cimport ceil, rint, sqrt
+from libc.math cimport ceil, copysign, rint, sqrt
 from libc.stdint cimport int8_t
 from libc.string cimport memset
 
@@ -61,10 +61,11 @@ cdef void keep_strongest(Pursuit* pursuit, int64_t count, int64_t wanted) noexce
 
 
 cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
-               int64_t wanted, bint exactly) noexcept nogil:
+               int64_t wanted, bint exactly, double size) noexcept nogil:
     """Pick `wanted` of the residual's largest coefficients in the next basis, or about so many.
 
     No row is picked twice, but those that have not been summed get better weights for free.
+    If a `size` is given, every weight has that size instead.
 
     With padding, the residual stays among the true coordinates. Error in the others is
     harmless, so no table row is spent on it, at the price of rotating at every step.
@@ -84,7 +85,7 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
     for i in range(pursuit.picked):
         w = pursuit.rows[i] - basis * d
         if 0 <= w < d:
-            if i >= pursuit.summed:
+            if i >= pursuit.summed and not size:
                 pursuit.weights[i] = weight_for(pursuit.weights[i] + spectrum[w] * per_unit)
             spectrum[w] = 0
 
@@ -102,21 +103,28 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
     for i in range(count):
         w = pursuit.found[i]
         pursuit.rows[pursuit.picked], pursuit.subtracted[pursuit.picked] = basis * d + w, 0
-        pursuit.weights[pursuit.picked] = weight_for(spectrum[w] * per_unit)
+        pursuit.weights[pursuit.picked] = weight_for(copysign(size, spectrum[w]) if size
+                                                     else spectrum[w] * per_unit)
         pursuit.picked += pursuit.weights[pursuit.picked] != 0
     pursuit.steps += 1
 
 
 cdef void pursue(Pursuit* pursuit, const Design* design, const Part* part, int64_t rows,
-                 double step_rows) noexcept nogil:
-    """Go on until about `rows` <= n are picked; set the gain and the variance of their sum."""
+                 double step_rows, bint equal) noexcept nogil:
+    """Go on until about `rows` <= n are picked; set the gain and the variance of their sum.
+
+    With `equal` weights, which are those of a typical pick, it aims at exactly so many.
+    """
     cdef int64_t n = design.inner, left, wanted, p
     if not part.norm or rows <= pursuit.picked:
         return
-    for left in range(<int64_t>ceil((rows - pursuit.picked) / step_rows), 0, -1):
+    cdef int64_t steps = <int64_t>ceil((rows - pursuit.picked) / step_rows)
+    cdef double size = quantile(0.4 * rows / (steps * design.d)) / WEIGHT_UNIT if equal else 0
+    for left in range(steps, 0, -1):
         wanted = (rows - pursuit.picked + left - 1) // left
         if wanted > 0:
-            step(pursuit, design, part.vector, wanted, left == 1 and wanted <= FEW_PICKS)
+            step(pursuit, design, part.vector, wanted,
+                 equal or left == 1 and wanted <= FEW_PICKS, size)
 
     # Scaled so that its inner product with the part is 1, the sum errs at right angles to it.
     cdef double along = 1, energy = 1 + 1e-5, weight

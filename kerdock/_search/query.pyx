@@ -76,11 +76,12 @@ cdef int search_all(Query** queries, int count) noexcept nogil:
             else:
                 search(query, waiting + 1)
         waiting += query.stats.dense
-    if looking:
+    if looking >= FEWEST_TOGETHER:
         search_together(together, looking)
     for query in together[:looking]:
         # One that has dropped out takes the same look again, which uses no more of the miss rate.
-        if not query.scan.together and prepare(query, count):
+        # It is prepared again, since the others have used the scratch memory meanwhile.
+        if not query.stats.together and prepare(query, count):
             search(query, waiting + 1)
         waiting += query.stats.dense
     return waiting
@@ -199,7 +200,6 @@ cdef Reason begin(Query* query) noexcept nogil:
     ):
         return MANY_HITS
     if index.row_norm and index.shards[0].bits and not peel(query):
-        query.threads.gave_up_peeling += query.dense_cost < costs.dense
         return SHARED_READS if query.dense_cost < costs.dense else MANY_HITS
     if query.stats.certified:
         return NO_REASON
@@ -233,8 +233,8 @@ cdef Reason fix_looks(Query* query, int64_t forced) noexcept nogil:
         return why_no_look_pays(query)
     if query.dense_cost <= cheapest.cost < costs.dense:
         return SHARED_READS
-    query.looks = plan.looks_from(costs[0], first, guessed)
-    query.looks.candidates[0] = plan.look_of_size(costs[0], query.forecast, first).candidates
+    query.looks = plan.looks_from(costs[0], plan.look_of_size(costs[0], query.forecast, first),
+                                  guessed)
     return NO_REASON
 
 
@@ -289,7 +289,7 @@ cdef bint prepare_look(Query* query, int following) noexcept nogil:
     for number in range(looks.current + 1 if following else 0, following + 1):
         for p in range(query.x.parts):
             pursue(&query.pursuits[p], query.index.design, &query.target.parts[p],
-                   looks.rows[number], query.index.costs.step_rows)
+                   looks.rows[number], query.index.costs.step_rows, looks.filtered and not number)
     looks.current, query.stats.unvouched = following, not vouched_for(query)
     weigh(query, LATER_LOOKS / (looks.count - 1) if following else FIRST_LOOK)
     return query.scan.terms[0].margin + query.scan.terms[query.x.parts - 1].margin < INFINITY
@@ -357,7 +357,8 @@ cdef Status start(Query* query) noexcept nogil:
     cdef const Index* index = query.index
     cdef Threads* threads = query.threads
     threads.awake = 0
-    lay_out_scratch(query, threads.scratch)
+    if query.scratch != threads.scratch:
+        lay_out_scratch(query, threads.scratch)
     query.scan.bounds = threads.bounds
     query.sets.open = <uint64_t*>threads.bounds.open
     memset(&query.stats, 0, sizeof(Stats))

@@ -1,8 +1,13 @@
 from libc.stdint cimport int16_t, int64_t
 
-from kerdock._machine.loops cimport Bounds, Picks
+from kerdock._machine.loops cimport TILE, Bounds, Filter, Picks
 from kerdock._search.state cimport Query
 from kerdock._search.types cimport Index, Shard
+
+cdef enum:
+    WIDE = 4 * TILE
+    PASSING_SHIFT = 7  # if over one row in 128 passes a filter, bounds cost less than the screen
+    MOST_PASSING = WIDE >> PASSING_SHIFT
 
 cdef enum Table:
     CODES
@@ -24,9 +29,15 @@ cdef void each_tile(const Query* query, TileTask task, const void* context, doub
                     bint wide, int64_t first) noexcept nogil
 cdef void bound_tile(const Query* query, const Tile* tile, const Bounds* bounds,
                      const Picks* then) noexcept nogil
+cdef bint filter_tile(Filter* filters, int64_t count, const Tile* tile, int64_t copied_rows,
+                      char* copies) noexcept nogil
 cdef void close_blocks(float* peaks, int64_t count) noexcept nogil
 cdef double start_look(Query* query) noexcept nogil
 cdef void look(Query* query) noexcept nogil
 cdef void add_picks(Query* query, Table table, const Picks* picks, double factor,
                     float* total) noexcept nogil
 cdef void turn_into_estimates(Query* query) noexcept nogil
+
+
+cdef inline int64_t most_passing(const Tile* tile) noexcept nogil:
+    return tile.width >> PASSING_SHIFT

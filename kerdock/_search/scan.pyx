@@ -4,28 +4,22 @@ A pass is cut into tiles, which are dealt out to threads. No row's result depend
 that is why `workers` never changes an answer.
 """
 
-from libc.stdint cimport int32_t
 from libc.string cimport memset
 
 from kerdock._machine.loops cimport (
-    BLOCK, CLOSED, INT4, INT8, TILE, Filter, Kind, Terms, bits_of, loops
+    BLOCK, CLOSED, INT4, INT8, TILE, Columns, Kind, Terms, bits_of, loops
 )
 from kerdock._machine.native cimport Probe, announce, any_on_disk, parallel
 from kerdock._search.metrics cimport own_threshold
 from kerdock._search.state cimport Threads, threads_for
 from kerdock._search.terms cimport code_shift, fitting, new_picks, weigh_directions
-from kerdock._search.types cimport CHUNK, Design, index_at, shard_at
+from kerdock._search.types cimport CHUNK, HIGHEST_CUT, Design, index_at, shard_at
 
 cdef enum:
-    WIDE = 4 * TILE
-    WIDE_BLOCKS = WIDE >> 6
     LINE = 512  # a shard's first tiles start at multiples of this: whole cache lines, even of bits
     GAP = 96  # rows between a thread's buffers, which keep them out of one cache set
     MOST_WORKERS = 256
     ROW_BYTES = 28  # over all of those buffers
-
-cdef int32_t ALL_BLOCKS[WIDE_BLOCKS]
-ALL_BLOCKS[:] = list(range(WIDE_BLOCKS))
 
 cdef struct Job:
     const Query* query
@@ -104,11 +98,10 @@ cdef void sum_rows(float* total, const Tile* tile, Kind kind, const char* table,
             total[i] /= tile.shard.radius[tile.offset + i]
 
 
-cdef inline int64_t sum_words(int16_t* words, const Tile* tile, const Picks* picks,
-                              const Filter* filter) noexcept nogil:
+cdef inline void sum_words(int16_t* words, const Tile* tile, const Picks* picks) noexcept nogil:
     """The sum of 4-bit rows, which must fit 16 bits."""
-    return loops.sum_int4(words, tile.shard.table + tile.offset // 2, tile.shard.table_stride,
-                          picks, tile.width, filter)
+    loops.sum_int4(words, tile.shard.table + tile.offset // 2, tile.shard.table_stride, picks,
+                   tile.width)
 
 
 cdef void sum_picks(float* total, int16_t* words, const Tile* tile, const Design* design,
@@ -121,7 +114,7 @@ cdef void sum_picks(float* total, int16_t* words, const Tile* tile, const Design
     memset(total, 0, tile.width * sizeof(float))
     while picks.count:
         some = Picks(picks.rows, picks.weights, fitting(&picks), NULL)
-        sum_words(words, tile, &some, NULL)
+        sum_words(words, tile, &some)
         loops.add_words(total, words, tile.width)
         picks.rows, picks.weights = picks.rows + some.count, picks.weights + some.count
         picks.count -= some.count
@@ -157,50 +150,81 @@ cdef const double* thresholds_in(const Tile* tile, const Query* query) noexcept 
     return tile.eps
 
 
-cdef int64_t sum_in(Terms* terms, const Tile* tile, const Query* query, int p, const Picks* then,
-                    const Filter* filter) noexcept nogil:
-    """Give the terms the sum of all of a part's picks: in 16 bits, where that is enough.
-
-    With a filter, it does so only for the blocks that pass, and returns how many those are.
-    """
+cdef void sum_in(Terms* terms, const Tile* tile, const Query* query, int p,
+                 const Picks* then) noexcept nogil:
+    """Give the terms the sum of all of a part's picks: in 16 bits, where that is enough."""
     cdef Picks picks = new_picks(&query.pursuits[p])
     cdef int16_t* first = query.threads.first_sums[p] + tile.shard.start + tile.offset
     cdef bint keeping = query.looks.keep_first and not query.looks.current
     terms.words[1], picks.then = first if query.pursuits[p].summed else NULL, then
     if query.scan.fits_words[p]:
         terms.words[0] = first if keeping else tile.words[p]
-        return sum_words(<int16_t*>terms.words[0], tile, &picks, filter)
-    terms.sum = tile.sum[p]
-    sum_picks(tile.sum[p], tile.words[p], tile, query.index.design, picks)
-    return 0
+        sum_words(<int16_t*>terms.words[0], tile, &picks)
+    else:
+        terms.sum = tile.sum[p]
+        sum_picks(tile.sum[p], tile.words[p], tile, query.index.design, picks)
 
 
 cdef void bound_tile(const Query* query, const Tile* tile, const Bounds* bounds,
                      const Picks* then) noexcept nogil:
     """Sum and bound one tile. The picks `then` are fetched meanwhile."""
-    cdef int32_t passing[WIDE_BLOCKS]
-    cdef int64_t blocks = (tile.width - 1) // BLOCK + 1, passed = 0
-    cdef bint filters = query.scan.filter.slope and tile.shard.excess
-    cdef Filter filter = query.scan.filter
     cdef Terms terms[2]
     cdef int p
-    if filters:
-        filter.excess, filter.passing = tile.shard.excess + tile.offset, passing
-        close_blocks(bounds.peaks, blocks)
     for p in range(query.x.parts):
         terms[p] = terms_in(tile, query, p)
-        passed = sum_in(&terms[p], tile, query, p, then, &filter if filters else NULL)
+        sum_in(&terms[p], tile, query, p, then)
     loops.bound(bounds, terms, query.x.parts, not query.collector.by_value,
-                thresholds_in(tile, query), &passing[0] if filters else &ALL_BLOCKS[0],
-                passed if filters else blocks, tile.width)
+                thresholds_in(tile, query), 0, tile.width)
+
+
+cdef bint filter_tile(Filter* filters, int64_t count, const Tile* tile, int64_t copied_rows,
+                      char* copies) noexcept nogil:
+    """Let each filter list the positions that pass, or enough to show that those are too many.
+
+    False if the tile's shard cannot be filtered.
+    """
+    cdef const Shard* shard = tile.shard
+    cdef Columns columns
+    cdef int64_t f
+    if not shard.excess:
+        return False
+    for f in range(count):
+        filters[f].most = filters[f].count + most_passing(tile)
+    columns = Columns(shard.table + tile.offset // 2, shard.excess + tile.offset // 2,
+                      shard.table_stride, tile.width, shard.start + tile.offset, copied_rows,
+                      copies)
+    loops.filter(filters, count, &columns)
+    return True
+
+
+cdef bint bound_by_filter(const Query* query, const Tile* tile) noexcept nogil:
+    """If few of a tile's rows pass the filter, give them the highest bound, and the others none."""
+    cdef const Bounds* bounds = &query.scan.bounds
+    cdef int64_t passed[MOST_PASSING + 1]
+    cdef Filter filter = query.scan.filter
+    cdef int64_t position, block
+    filter.passed, filter.count = passed, 0
+    if not filter_tile(&filter, 1, tile, 0, NULL) or filter.count > filter.most:
+        return False
+    close_blocks(bounds.peaks + (tile.shard.start + tile.offset) // BLOCK,
+                 (tile.width - 1) // BLOCK + 1)
+    for position in passed[:filter.count]:
+        block = position // BLOCK
+        if bounds.peaks[block] == CLOSED:
+            bounds.peaks[block] = HIGHEST_CUT
+            memset(bounds.gaps + 32 * block, 0x7f, 2 * BLOCK)  # near the largest float
+        bounds.gaps[32 * block + position % 32] &= 0xffff0000u >> position % BLOCK // 32 * 16
+    return True
 
 
 cdef void look_task(const void* context, const Tile* tile) noexcept nogil:
-    cdef const Bounds* whole = &(<Query*>context).scan.bounds
+    cdef const Query* query = <Query*>context
+    cdef const Bounds* whole = &query.scan.bounds
     cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block,
                                 whole.floor)
-    bound_tile(<Query*>context, tile, &bounds, NULL)
+    if not (query.scan.filter.row_count and bound_by_filter(query, tile)):
+        bound_tile(query, tile, &bounds, NULL)
 
 
 # Whole passes

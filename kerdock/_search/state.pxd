@@ -14,8 +14,9 @@ cdef enum:
     MOST_PASSES = 24  # that are recorded
     MOST_QUERIES = 1024  # in a group
     DENSE_QUERIES = 96  # that share one dense product
-    SHARED_ROWS = 131072  # with fewer, what every look reads stays in the cache anyway
+    SHARED_ROWS = 65536  # with fewer, what every look reads stays in the cache anyway
     WAITING = 256  # candidates that a query collects during a shared look, before it screens them
+    COPIED_ROWS = 2048  # of the table: the most of which a strip fits the second-level cache
     OFFERED = 128  # entries that are shown to the collector at once
     PRODUCTS = 32768  # in a piece of a dense product; there is room for two
 
@@ -75,10 +76,8 @@ cdef struct Scan:
     double cosine  # expected between the target and the rows at the cut
     double noise  # the standard deviation of a typical row's estimate
     Bounds bounds
-    Filter filter  # not used if its slope is 0
-    bint together  # it shares its look with others
-    int64_t* waiting  # the positions of that look's candidates which have not been screened yet
-    int64_t waiting_count
+    Filter filter
+    int64_t* waiting  # room for that look's candidates which have not been screened yet
     float* estimates[2]  # by position, for those who want more than bounds
 
 # The same for the rows of the screen.
@@ -151,6 +150,8 @@ cdef struct Threads:
     int peeled, gave_up_peeling  # of the group's queries so far; the latter for a shared product
     Watch* watch
     Query** chosen  # those of the group that share a look, or a dense product
+    Filter* filters  # of those that share a look; each also lists its query's waiting candidates
+    char* copies  # for those filters
     char* scratch  # for the query whose turn it is, which so finds it in the cache
     char* lanes  # each thread's buffers for a tile
     int64_t* positions
@@ -185,6 +186,7 @@ cdef struct Pass:
 cdef struct Stats:
     int64_t table_rows, matrix_rows, screened, probed
     bint dense, certified
+    bint together  # it shares its look with others
     Reason reason
     bint unvouched  # it took a look at a miss rate that the rotation is not known to keep
     double spent
@@ -211,6 +213,7 @@ cdef struct Query:
     Peeling peeling
     Sampling sampling
     Stats stats
+    char* scratch  # that its stages point into
     Threads* threads
     Threads own_threads
     void* memory

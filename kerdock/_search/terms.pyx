@@ -3,11 +3,13 @@
 These are the `Terms` that make a bound from a row's sum, and the filter for a high threshold.
 """
 
-from libc.math cimport INFINITY, ceil, fabs, floor, rint, sqrt
-from libc.stdint cimport int8_t, int16_t
+from libc.math cimport INFINITY, ceil, fabs, rint, sqrt
+from libc.stdint cimport int8_t, int16_t, uint8_t
 from libc.string cimport memset
 
-from kerdock._machine.loops cimport INT4, MAX_LOAD, MAX_WEIGHT, Filter, Quad, Terms, inner_f64
+from kerdock._machine.loops cimport (
+    FILTER_ROWS, INT4, MAX_LOAD, MAX_WEIGHT, Filter, Quad, SignedRow, Terms, inner_f64
+)
 from kerdock._search.candidates cimport cut_of
 from kerdock._search.margins cimport (
     Margin, margin_of_look, per_unit, rotation_rounding, rounding_margin, slack
@@ -113,20 +115,30 @@ cdef double table_part_needed(const Query* query, double least) noexcept nogil:
     return sqrt(square) if query.x.parts == 1 and least > 0 and square > 0 else 0
 
 
-cdef Filter filter_for(const Query* query, double shift, double low_error) noexcept nogil:
-    """That test, for the sums of a look. `shift` is that of the table's codes alone."""
-    cdef const Scan* scan = &query.scan
-    cdef const Terms* terms = &scan.terms[0]
-    cdef bint magnitude = not query.collector.by_value
-    cdef double lift = (fabs(shift) if magnitude else shift) + terms.margin + low_error
-    cdef double least = (scan.bounds.floor - terms.slack) * query.index.unit
+cdef void set_filter(Query* query, double shift, double low_error) noexcept nogil:
+    """That test, for a look with equal weights. `shift` is that of the table's codes alone."""
+    cdef const Pursuit* pursuit = &query.pursuits[0]
+    cdef const Terms* terms = &query.scan.terms[0]
+    cdef Filter* filter = &query.scan.filter
+    filter.row_count = 0
+    if not query.looks.filtered or query.looks.current or pursuit.picked not in (8, FILTER_ROWS):
+        return
+    cdef double least = (query.scan.bounds.floor - terms.slack) * query.index.unit
     cdef double rest = table_part_needed(query, least / (1.002 * query.index.max_norm))
-    if (query.looks.keep_first or not scan.fits_words[0]
-            or not (rest > lift > 0 and lift < 30000 * terms.gain)):
-        return Filter(0, 0, False, NULL, NULL)
-    rest = min(rest, 30000 * terms.gain)
-    return Filter(<int16_t>floor((rest - lift) / terms.gain - 1),
-                  <int16_t>ceil(rest / terms.gain / 255), magnitude, NULL, NULL)
+    cdef double lift = terms.margin + low_error, code = terms.gain * fabs(pursuit.weights[0])
+    cdef double zero = 8 * pursuit.picked - shift / code  # the sum at which the estimate is 0
+    cdef double needed
+    cdef int p, level
+    if not (rest > lift > 0 and code > 0 and fabs(zero) < 1e6):
+        return
+    filter.row_count, filter.magnitude = pursuit.picked, not query.collector.by_value
+    for p in range(pursuit.picked):
+        filter.rows[p] = SignedRow(pursuit.rows[p], -(pursuit.weights[p] < 0))
+        zero -= pursuit.weights[p] < 0
+    for level in range(16):
+        needed = (rest * (1 - (level / 15.0) ** 2) - lift) / code - 0.01
+        filter.limits[0][level] = <uint8_t>max(0.0, min(ceil(zero + needed), 255.0))
+        filter.limits[1][level] = <uint8_t>max(0.0, min(ceil(255 - zero + needed), 255.0))
 
 
 cdef void weigh(Query* query, double share) noexcept nogil:
@@ -162,4 +174,4 @@ cdef void weigh(Query* query, double share) noexcept nogil:
         variance += pursuit.variance + pursuit.rounding_variance
     scan.noise = query.index.mean_norm / query.index.unit * sqrt(variance)
     scan.bounds.floor = -INFINITY if query.collector.k else cut_of(query)
-    scan.filter = filter_for(query, shift, low_error)
+    set_filter(query, shift, low_error)

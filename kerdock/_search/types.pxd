@@ -23,6 +23,9 @@ cdef enum:
     LOOKS = 8  # the most that a query takes
     LEVELS = 32  # of a profile's tails
 
+cdef extern from *:
+    const float HIGHEST_CUT "1e36f"  # in the units of the bounds; a higher one is lowered to this
+
 cdef enum Status:
     OK
     BAD_X
@@ -82,12 +85,14 @@ cdef struct Forecast:
 cdef struct Look:
     int64_t rows  # of the table
     double candidates, cost
+    bint filtered
 
 # The sizes at which the estimate may rule rows out. They are fixed before the table is read, so
 # the miss rate can be divided among them.
 cdef struct Looks:
     int count, current
     bint keep_first  # its sums, if they fit 16 bits, so that a later look need only add to them
+    bint filtered  # the first one has equal weights, so that a filter can stand in for its bounds
     int64_t rows[LOOKS]
     double candidates[LOOKS]  # that each has left, or is expected to; infinite if not known
 
@@ -141,7 +146,7 @@ cdef struct Shard:
     const char* low
     const float* radius  # in `unit`s
     double unit
-    const uint8_t* excess  # for the filter of high thresholds, or NULL
+    const char* excess  # for the filter of high thresholds, or NULL
     const double* bias[2]  # the real and the imaginary part, or NULL
     const float* rounded_bias[2]  # the same in units of `peak_bias`
     double peak_bias

@@ -9,10 +9,12 @@ from libc.stdlib cimport free
 from libc.string cimport memset
 
 from kerdock._core cimport Entry
-from kerdock._machine.loops cimport BLOCK, Quad
+from kerdock._machine.loops cimport BLOCK, STRIP, Filter, Quad
 from kerdock._machine.native cimport allocate, reserve, unreserve
-from kerdock._search.scan cimport lane_bytes
-from kerdock._search.state cimport MOST_QUERIES, PRODUCTS, WAITING, Peeling, Sampling, Threads
+from kerdock._search.scan cimport MOST_PASSING, lane_bytes
+from kerdock._search.state cimport (
+    COPIED_ROWS, MOST_QUERIES, PRODUCTS, WAITING, Peeling, Sampling, Threads
+)
 from kerdock._search.types cimport BAD_ARGUMENT, CHUNK, NO_MEMORY, OK, UNROTATED, Design
 
 # With no memory, it only counts.
@@ -61,6 +63,7 @@ cdef size_t lay_out_scratch(Query* query, char* memory) noexcept nogil:
     cdef size_t n = index.design.inner, d = index.design.d
     cdef Arena arena = Arena(memory, 0)
     cdef int p
+    query.scratch = memory
     query.screen.mixed = <float*>take(&arena, 4 * n)
     for p in range(2):
         query.target.parts[p].wide = <double*>take(&arena, 8 * n)
@@ -80,6 +83,8 @@ cdef void lay_out_threads(Threads* threads, const Index* index, size_t blocks,
                           Arena* arena) noexcept nogil:
     cdef int p
     threads.chosen = <Query**>take(arena, sizeof(Query*) * MOST_QUERIES)
+    threads.filters = <Filter*>take(arena, sizeof(Filter) * MOST_QUERIES)
+    threads.copies = <char*>take(arena, COPIED_ROWS * STRIP)
     threads.positions = <int64_t*>take(arena, 8 * CHUNK)
     threads.candidates = <Entry*>take(arena, sizeof(Entry) * CHUNK)
     threads.rows = <const char**>take(arena, sizeof(char*) * CHUNK)
@@ -102,7 +107,7 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     cdef size_t blocks = (index.positions // BLOCK + 63) // 64 * 64  # `reach` reads 64 at once
     cdef int p
     query.scan.low_rows = <int64_t*>take(&arena, 8 * index.design.rank)
-    query.scan.waiting = <int64_t*>take(&arena, 8 * WAITING)
+    query.scan.waiting = <int64_t*>take(&arena, 8 * (WAITING + MOST_PASSING + 1))
     for p in range(2):
         lay_out_part(query, p, &arena)
     query.x.given = <double*>take(&arena, 8 * index.design.n)
@@ -114,6 +119,13 @@ cdef size_t lay_out(Query* query, char* memory) noexcept nogil:
     query.own_threads.scratch = <char*>take(&arena, lay_out_scratch(query, NULL))
     lay_out_threads(&query.own_threads, index, blocks, &arena)
     return arena.used
+
+
+cdef size_t touched_bytes(const Query* query) noexcept nogil:
+    """About the most that a query has touched of its memory, unless it has led a group."""
+    cdef size_t pages = 4 * 4096, vectors = 8 * sizeof(float) * query.index.design.d
+    cdef size_t mask = query.index.positions // 8 * (query.sets.allowed != query.index.live)
+    return pages + vectors + mask + 2 * sizeof(Entry) * query.collector.count
 
 
 cdef Status open_query(Query* query, const Index* index) noexcept nogil:

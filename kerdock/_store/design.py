@@ -198,7 +198,7 @@ class Geometry:
             "ids": ((m,), np.dtype("<i8")),
         }
         if packed:
-            layout["excess"] = ((m,), np.dtype("u1"))
+            layout["excess"] = (((m + 1) // 2,), np.dtype("u1"))
         if self.metric == "cosine":
             layout["inverse_norm"] = ((m,), np.dtype("<f8"))
         if row_dtype is not None:

@@ -99,3 +99,24 @@ def test_pairs_among_rows_that_look_together(sketch, A):
     found[np.searchsorted(firsts, i), j] = True
     assert found[products >= 0.55001].all() and not found[products < 0.54999].any()
     assert found.sum() > 1000
+
+
+@pytest.mark.parametrize("by", ["value", "magnitude"])
+def test_a_large_group_filters_copies_of_the_table(sketch, A, by):
+    """Its queries are just within the threshold of their rows, and two of them meet the crowd."""
+    rows = np.r_[1:M:701, 12_344, 12_345, M - 1]
+    away = oracle.unit_rows(len(rows), N, seed=3)
+    own = A[rows] / np.linalg.norm(A[rows], axis=1, keepdims=True)
+    away -= own * np.sum(own * away, axis=1, keepdims=True)
+    X = 0.91 * own + np.sqrt(1 - 0.91**2) * away / np.linalg.norm(away, axis=1, keepdims=True)
+    X[::2] *= -1 if by == "magnitude" else 1
+    X[[300, 301]] = A[0] * 1.25
+    engine = sketch._started()
+    shared_before = engine.shared
+    batch = sketch.apply(X, 0.9, by=by, workers=1)
+    assert engine.shared - shared_before > 0.9 * len(X)
+    for x, hits in zip(X, batch, strict=True):
+        oracle.assert_same(hits, sketch.apply(x, 0.9, by=by, workers=1))
+    owed = (abs(np.sum(X * A[rows], axis=1)) > 0.9001) & (rows % 50 != 3)
+    assert all(rows[at] in batch[at].indices for at in np.flatnonzero(owed)) and owed.sum() > 600
+    assert len(batch[300]) > 1000

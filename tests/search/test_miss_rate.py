@@ -180,7 +180,8 @@ def test_high_thresholds_lose_no_more_to_the_test_of_sums_alone(level, by):
     X = (eps + 1e-4) * A[owed] + np.sqrt(1 - (eps + 1e-4) ** 2) * away
     X[::2] *= -1 if by == "magnitude" else 1
     sketch = kerdock.build(A.astype(np.float32), rank=4, rotate="uniform")
-    assert (sketch._contents.shards[0].arrays["excess"][wanted].mean() > 40) == (level < 0)
+    levels = sketch._contents.shards[0].arrays["excess"][wanted // 2] >> 4  # of odd rows
+    assert (levels.mean() > 6) == (level < 0)
     sketch._force_plan(16)
     for rate, most in ((0.05, 0.05), (1e-6, 0)):
         batch = sketch.apply(X, eps, by=by, estimator=kerdock.Greedy(rate))

@@ -24,10 +24,14 @@ def forecast(cut, **others):
     return usual | {"cut": cut, "filter_cut": 0, "sigmas": 5, "parts": 1, "by_value": True} | others
 
 
+def looks_from(rows, guessed):
+    return plan.looks_from(COSTS, plan.look_of_size(COSTS, forecast(0.3), rows), guessed)
+
+
 def looks(candidates, current=0):
     """At 16, 24, 40 ... table rows, with so many candidates."""
     counts = [*candidates, *[math.inf] * 8][:8]
-    return plan.looks_from(COSTS, 16, False) | {"current": current, "candidates": counts}
+    return looks_from(16, False) | {"current": current, "candidates": counts}
 
 
 @pytest.mark.parametrize("n", [64, 384, 1024])
@@ -122,7 +126,7 @@ def test_a_large_look_on_a_guess_starts_smaller(rows, guessed, k, first):
 
 @pytest.mark.parametrize("first", [8, 40, 256, 384])
 def test_later_looks_grow(first):
-    ladder = plan.looks_from(COSTS, first, True)
+    ladder = looks_from(first, True)
     sizes = ladder["rows"][: ladder["count"]]
     assert sizes[0] == first and sizes == sorted(sizes) and sizes[-1] <= N
     assert ladder["keep_first"] == (first > 8)
@@ -165,13 +169,14 @@ def test_the_smallest_look_needs_no_probe_if_it_should_leave_little():
     assert doubts == [True, False]
 
 
-def test_a_filter_saves_most_of_a_look_if_few_blocks_pass():
-    plain = plan.look_of_size(COSTS, forecast(1.2), 16)["cost"]
-    savings = [
-        plain - plan.look_of_size(COSTS, forecast(1.2, filter_cut=cut), 16)["cost"]
-        for cut in (0.3, 1.1)
-    ]
-    assert savings[0] == pytest.approx(0, abs=1) and 0.5 < savings[1] / COSTS["look"] < 1
+def test_a_filter_saves_most_of_a_small_look_if_few_rows_pass():
+    plain = plan.look_of_size(COSTS, forecast(1.2), 16)
+    loose, tight, large = (
+        plan.look_of_size(COSTS, forecast(1.2, filter_cut=cut), rows)
+        for cut, rows in ((0.3, 16), (1.1, 16), (1.1, 24))
+    )
+    assert loose == plain and not plain["filtered"] and not large["filtered"]
+    assert tight["filtered"] and 0.5 < (plain["cost"] - tight["cost"]) / COSTS["look"] < 1
 
 
 def test_a_look_is_shared_only_while_candidates_are_few():

@@ -51,8 +51,10 @@ def assert_as_documented(folder):
         if "excess" in shard:
             low = rows @ store.design["directions"].T if store.design["rank"] else rows[:, :0]
             room = np.sqrt(1.001 * shard["max_norm"] ** 2 - (low**2).sum(axis=1))
-            least = 255 * np.maximum(1 - room / (shard["unit"] * shard["radius"]), 0)
-            assert (abs(shard["excess"] - least - 0.5) < 0.51).all()
+            share = 1 - room / (shard["unit"] * shard["radius"])
+            codes = np.stack([shard["excess"] & 15, shard["excess"] >> 4], 1).ravel()[: len(rows)]
+            assert (share <= (codes / 15) ** 2 + 1e-5).all()
+            assert (share >= ((codes - 1.0) / 15) ** 2 - 1e-5)[codes > 0].all()
         if "bits" in shard:
             bits, m = np.unpackbits(shard["bits"], axis=1, bitorder="little"), shard["m"]
             assert ((1 - 2.0 * bits[:, :m]) * store.rotated_rows(shard) > -1e-6).all()

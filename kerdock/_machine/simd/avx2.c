@@ -87,11 +87,6 @@ INLINE u16v interleave_words(u16v a, u16v b, int half) {
                        : _mm256_unpacklo_epi16((__m256i)a, (__m256i)b));
 }
 
-INLINE u16v alternate_lanes(u16v a, u16v b, int odd) {
-    return (u16v)(odd ? _mm256_permute2x128_si256((__m256i)a, (__m256i)b, 0x31)
-                      : _mm256_permute2x128_si256((__m256i)a, (__m256i)b, 0x20));
-}
-
 INLINE void store_lanes(int16_t *at, const u16v v[4]) {
     UNROLL for (int j = 0; j < 4; j++)
         _mm256_storeu2_m128i((void *)(at + 8 * j + 32), (void *)(at + 8 * j), (__m256i)v[j]);
@@ -105,11 +100,17 @@ INLINE u32v weigh_words(u16v words, u16v weights) {
     return (u32v)_mm256_madd_epi16((__m256i)words, (__m256i)weights);
 }
 
-INLINE i16v minus_clipped(i16v a, i16v b) {
-    return (i16v)_mm256_subs_epi16((__m256i)a, (__m256i)b);
+INLINE u8v average(u8v a, u8v b) { return (u8v)_mm256_avg_epu8((__m256i)a, (__m256i)b); }
+
+INLINE u8v look_up(const uint8_t list[16], u8v places) {
+    const __m256i lists = _mm256_broadcastsi128_si256(_mm_loadu_si128((const void *)list));
+    return (u8v)_mm256_shuffle_epi8(lists, (__m256i)places);
 }
 
-INLINE uint64_t negative_words(i16v v) { return _mm256_movemask_epi8((__m256i)v) & 0xaaaaaaaa; }
+INLINE uint64_t bytes_reaching(u8v a, u8v b) {
+    return (uint32_t)_mm256_movemask_epi8((__m256i)(a >= b));
+}
+
 INLINE f32v larger(f32v a, f32v b) { return _mm256_max_ps(a, b); }
 INLINE f32v square_root(f32v v) { return _mm256_sqrt_ps(v); }
 

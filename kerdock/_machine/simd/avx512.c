@@ -104,12 +104,15 @@ INLINE u32v weigh_words(u16v words, u16v weights) {
     return (u32v)_mm512_madd_epi16((__m512i)words, (__m512i)weights);
 }
 
-INLINE i16v minus_clipped(i16v a, i16v b) {
-    return (i16v)_mm512_subs_epi16((__m512i)a, (__m512i)b);
+INLINE u8v average(u8v a, u8v b) { return (u8v)_mm512_avg_epu8((__m512i)a, (__m512i)b); }
+
+INLINE u8v look_up(const uint8_t list[16], u8v places) {
+    const __m512i lists = _mm512_broadcast_i32x4(_mm_loadu_si128((const void *)list));
+    return (u8v)_mm512_shuffle_epi8(lists, (__m512i)places);
 }
 
-INLINE uint64_t negative_words(i16v v) {
-    return _mm512_movepi8_mask((__m512i)v) & 0xaaaaaaaaaaaaaaaa;
+INLINE uint64_t bytes_reaching(u8v a, u8v b) {
+    return _mm512_cmpge_epu8_mask((__m512i)a, (__m512i)b);
 }
 
 INLINE f32v larger(f32v a, f32v b) { return _mm512_max_ps(a, b); }

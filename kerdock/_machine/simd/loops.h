@@ -21,12 +21,14 @@ typedef enum {
 } kd_kind;
 
 enum {
-    KD_TILE = 8192,     /* the most entries of a table row that one sum takes */
-    KD_BLOCK = 64,      /* rows of A that share a peak, and a word of a set of rows */
-    KD_MAX_WEIGHT = 64, /* the largest weight of a 4-bit row, or of a direction within its quad */
-    KD_MAX_LOAD = 4095, /* the most that the magnitudes of a 4-bit sum's weights add up to */
-    KD_FOLDED = 300,    /* the words that `fold` leaves */
-    KD_DOT_CHUNK = 512  /* dot products add in chunks this long, which bounds their rounding */
+    KD_TILE = 8192,      /* the most entries of a table row that one sum takes */
+    KD_BLOCK = 64,       /* rows of A that share a peak, and a word of a set of rows */
+    KD_MAX_WEIGHT = 64,  /* the largest weight of a 4-bit row, or of a direction within its quad */
+    KD_MAX_LOAD = 4095,  /* the most that the magnitudes of a 4-bit sum's weights add up to */
+    KD_FILTER_ROWS = 16, /* the most 4-bit codes whose sum fits a byte */
+    KD_STRIP = 256,      /* the bytes of each table row that a group of filters tests at once */
+    KD_FOLDED = 300,     /* the words that `fold` leaves */
+    KD_DOT_CHUNK = 512   /* dot products add in chunks this long, which bounds their rounding */
 };
 
 /* A weighted choice of table rows. */
@@ -74,14 +76,30 @@ typedef struct {
     float floor;
 } kd_bounds;
 
-/* A row passes if its sum, or that sum's magnitude, exceeds limit - slope * excess. The latter
- * must fit 16 bits for any byte `excess`, and the slope is from 0 to 127. */
 typedef struct {
-    int16_t limit, slope;
-    int magnitude;
-    const uint8_t *excess;
-    int32_t *passing; /* room to list every block */
+    int32_t row, flip; /* the latter is -1 if a code counts as 15 - code, and else 0 */
+} kd_signed_row;
+
+/* Tests the sum of each column's codes in 8 or 16 rows of a 4-bit table. A column passes if that
+ * sum is at least limits[0][level], or with `magnitude`, if 255 less the sum is at least
+ * limits[1][level]. It is then added to `passed`, unless that list has more than `most` already. */
+typedef struct {
+    uint8_t limits[2][16];
+    int64_t *passed;
+    int32_t count, most;
+    int32_t magnitude, row_count; /* with no rows, it tests nothing */
+    kd_signed_row rows[KD_FILTER_ROWS];
 } kd_filter;
+
+/* The columns that filters test. */
+typedef struct {
+    const char *table, *levels; /* the latter is laid out as a row of the former */
+    int64_t stride, width;
+    int64_t start; /* the number under which the first column is listed */
+    /* If not 0, no filter reads a later row, and `copies` has KD_STRIP bytes for each of these. */
+    int64_t copied_rows;
+    char *copies;
+} kd_columns;
 
 /* What makes a row's estimate and margin, in radii, from its row of the screen:
  *
@@ -113,11 +131,11 @@ typedef struct {
     void (*fwht_f64)(double *out, const double *in, const int8_t *signs, int64_t d);
     kd_sum sum_int8;
     kd_sum add_bits; /* adds to what `sum` holds, and a bit counts as 1 - 2 * bit */
-    /* As kd_sum, of any width, for picks within KD_MAX_LOAD. A 4-bit code counts as code - 8.
-     * With a filter, it lists in order the blocks in which a row passes, returns how many, and need
-     * leave sums in those alone. */
-    int64_t (*sum_int4)(int16_t *words, const char *table, int64_t stride, const kd_picks *picks,
-                        int64_t width, const kd_filter *filter);
+    /* As kd_sum, of any width, for picks within KD_MAX_LOAD. A 4-bit code counts as code - 8. */
+    void (*sum_int4)(int16_t *words, const char *table, int64_t stride, const kd_picks *picks,
+                     int64_t width);
+    /* Applies each filter to all of the columns, in order. */
+    void (*filter)(kd_filter *filters, int64_t count, const kd_columns *columns);
     /* sum += words */
     void (*add_words)(float *sum, const int16_t *words, int64_t n);
     /* As kd_sum, for float tables, and each term is also multiplied by `scale`. */
@@ -136,9 +154,9 @@ typedef struct {
     /* For rows first <= i < stop, where `first` starts a block. `out` may be the terms' `sum`. */
     void (*estimate)(float *out, const kd_terms *terms, int64_t first, int64_t stop);
     /* kd_upper of the one or two parts' estimates and margins, less eps[i] in the same units unless
-     * `eps` is NULL, for the rows i < stop in `count` blocks, which are listed in order. */
+     * `eps` is NULL, for rows first <= i < stop, where `first` starts a block. */
     void (*bound)(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                  const double *eps, const int32_t *blocks, int64_t count, int64_t stop);
+                  const double *eps, int64_t first, int64_t stop);
     /* Counts the open rows whose bound is not below `cut`, in the 64 blocks from `block` on, and
      * lists them in order unless `out` is NULL. */
     int64_t (*reach)(int64_t *out, const kd_bounds *bounds, int64_t block, float cut);

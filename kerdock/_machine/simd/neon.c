@@ -72,8 +72,6 @@ INLINE u16v interleave_words(u16v a, u16v b, int half) {
                        : vzip1q_u16((uint16x8_t)a, (uint16x8_t)b));
 }
 
-INLINE u16v alternate_lanes(u16v a, u16v b, int odd) { return odd ? b : a; }
-
 INLINE void store_lanes(int16_t *at, const u16v v[4]) {
     UNROLL for (int j = 0; j < 4; j++) ((u16v *)at)[j] = v[j];
 }
@@ -88,8 +86,18 @@ INLINE u32v weigh_words(u16v words, u16v weights) {
     return (u32v)vpaddq_s32(vmull_s16(vget_low_s16(a), vget_low_s16(b)), vmull_high_s16(a, b));
 }
 
-INLINE i16v minus_clipped(i16v a, i16v b) { return (i16v)vqsubq_s16((int16x8_t)a, (int16x8_t)b); }
-INLINE uint64_t negative_words(i16v v) { return vminvq_s16((int16x8_t)v) < 0; }
+INLINE u8v average(u8v a, u8v b) { return (u8v)vrhaddq_u8((uint8x16_t)a, (uint8x16_t)b); }
+
+INLINE u8v look_up(const uint8_t list[16], u8v places) {
+    return (u8v)vqtbl1q_u8(vld1q_u8(list), (uint8x16_t)places);
+}
+
+INLINE uint64_t bytes_reaching(u8v a, u8v b) {
+    const uint8x16_t places = {1, 2, 4, 8, 16, 32, 64, 128, 1, 2, 4, 8, 16, 32, 64, 128};
+    const uint8x16_t bits = vcgeq_u8((uint8x16_t)a, (uint8x16_t)b) & places;
+    return vaddv_u8(vget_low_u8(bits)) | vaddv_u8(vget_high_u8(bits)) << 8;
+}
+
 INLINE f32v larger(f32v a, f32v b) { return (f32v)vmaxq_f32((float32x4_t)a, (float32x4_t)b); }
 INLINE f32v square_root(f32v v) { return (f32v)vsqrtq_f32((float32x4_t)v); }
 INLINE f32v largest_lane(f32v v) { return (f32v)vdupq_n_f32(vmaxvq_f32((float32x4_t)v)); }

@@ -25,8 +25,8 @@ LOOP void add_bits(float *sum, const char *table, int64_t stride, const kd_picks
     }
 }
 
-LOOP int64_t sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_picks *picks,
-                      int64_t width, const kd_filter *filter) {
+LOOP void sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_picks *picks,
+                   int64_t width) {
     memset(sum, 0, width * sizeof *sum);
     for (int64_t p = 0; p < picks->count; p++) {
         const uint8_t *row = (const uint8_t *)table + picks->rows[p] * stride;
@@ -37,7 +37,30 @@ LOOP int64_t sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_
         }
         if (width % 2) sum[width - 1] += weight * ((row[width / 2] & 15) - 8);
     }
-    return list_passing(filter, 0, sum, 0, width);
+}
+
+/* At most KD_BLOCK columns, from the even column `first` on. */
+INLINE void test_block(kd_filter *f, const kd_columns *c, int64_t first, int64_t width) {
+    uint8_t sums[2][KD_BLOCK / 2] = {{0}};
+    for (int r = 0; r < f->row_count; r++) {
+        const char *row = c->table + f->rows[r].row * c->stride + first / 2;
+        const uint8_t flip = (uint8_t)f->rows[r].flip;
+        for (int64_t j = 0; j < (width + 1) / 2; j++) {
+            const uint8_t codes = (uint8_t)row[j] ^ flip;
+            sums[0][j] += codes & 15, sums[1][j] += codes >> 4;
+        }
+    }
+    for (uint64_t i = 0; i < (uint64_t)width && f->count <= f->most; i++) {
+        const int level = c->levels[(first + i) / 2] >> i % 2 * 4 & 15, sum = sums[i % 2][i / 2];
+        if (sum >= f->limits[0][level] || (f->magnitude && 255 - sum >= f->limits[1][level]))
+            f->passed[f->count++] = c->start + first + (int64_t)i;
+    }
+}
+
+LOOP void filter(kd_filter *filters, int64_t count, const kd_columns *c) {
+    for (kd_filter *f = filters; f < filters + count; f++)
+        for (int64_t i = 0; i < c->width && f->row_count && f->count <= f->most; i += KD_BLOCK)
+            test_block(f, c, i, least(KD_BLOCK, c->width - i));
 }
 
 LOOP void sum_int8(float *sum, const char *table, int64_t stride, const kd_picks *picks,
@@ -114,9 +137,8 @@ INLINE uint32_t upper_half(float value) {
 }
 
 LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                const double *eps, const int32_t *blocks, int64_t count, int64_t stop) {
-    for (; count--; blocks++) {
-        const int64_t block = *blocks;
+                const double *eps, int64_t first, int64_t stop) {
+    for (int64_t block = first / KD_BLOCK; block * KD_BLOCK < stop; block++) {
         float bounds[KD_BLOCK], estimates[2] = {0}, margins[2] = {0}, peak = KD_CLOSED;
         for (int64_t j = 0, i = block * KD_BLOCK; j < KD_BLOCK; j++, i++) {
             bounds[j] = KD_CLOSED;

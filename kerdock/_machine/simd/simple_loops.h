@@ -82,19 +82,6 @@ LOOP void subtract_four(double *restrict vector, const float *rows, int64_t n,
         for (int r = 0; r < 4; r++) vector[i] -= weights[r] * rows[r * n + i];
 }
 
-/* Adds the passing blocks from row `first` on to a list of `count`, and returns its new length. */
-INLINE int64_t list_passing(const kd_filter *filter, int64_t count, const int16_t *sums,
-                            int64_t first, int64_t width) {
-    for (; filter && first < width; first += KD_BLOCK) {
-        int passes = 0;
-        for (int64_t i = first; i < least(first + KD_BLOCK, width); i++)
-            passes |= (filter->magnitude && sums[i] < 0 ? -sums[i] : sums[i]) >
-                      filter->limit - filter->slope * filter->excess[i];
-        if (passes) filter->passing[count++] = (int32_t)(first / KD_BLOCK);
-    }
-    return count;
-}
-
 LOOP void add_words(float *restrict sum, const int16_t *words, int64_t n) {
     for (int64_t i = 0; i < n; i++) sum[i] += words[i];
 }
@@ -202,4 +189,4 @@ LOOP void fold(uint64_t *out, const char *message, int64_t n, uint32_t crc) {
      .subtract_signed = subtract_signed, .quantise = quantise, .pack_signs = pack_signs,        \
      .pack_mask = pack_mask, .add_words = add_words, .subtract_four = subtract_four,            \
      .collect_outside = collect_outside, .copy_set = copy_set, .measure = measure,              \
-     .fold = fold}
+     .fold = fold, .filter = filter}

@@ -117,15 +117,14 @@ INLINE void bound_block(f32v v[PER_BLOCK], const folded *real, const folded *ima
 
 /* A block's gaps wait long for its peak, so they are stored for a strip of blocks at once. */
 INLINE void bound_blocks(kd_bounds out, const kd_terms *parts, int form, const double *eps,
-                         const int32_t *listed, const int32_t *end) {
+                         int64_t block, int64_t end) {
     folded real = fold_terms(parts), imaginary = fold_terms(parts + (form == TWO_PARTS));
     f32v kept[STRIP][PER_BLOCK + 1] __attribute__((aligned(64)));
     int64_t blocks[STRIP];
     if (form == VALUES) real.shift += real.margin, real.offset += real.slack;
-    while (listed < end) {
+    while (block < end) {
         int count = 0;
-        for (; count < STRIP && listed < end; listed++) {
-            const int64_t block = *listed;
+        for (; count < STRIP && block < end; block++) {
             f32v v[PER_BLOCK];
             bound_block(v, &real, &imaginary, form, eps, block * KD_BLOCK);
             const f32v peak = peak_by_lane(v, out.open[block]);
@@ -141,14 +140,12 @@ INLINE void bound_blocks(kd_bounds out, const kd_terms *parts, int form, const d
 }
 
 LOOP void bound(const kd_bounds *out, const kd_terms *parts, int part_count, int magnitude,
-                const double *eps, const int32_t *blocks, int64_t count, int64_t stop) {
-    if (!count) return;
-    const int last_is_short = blocks[count - 1] == stop / KD_BLOCK;
-    const int32_t *end = blocks + count - last_is_short;
-    if (part_count == 2) bound_blocks(*out, parts, TWO_PARTS, eps, blocks, end);
-    else if (magnitude) bound_blocks(*out, parts, MAGNITUDES, eps, blocks, end);
-    else bound_blocks(*out, parts, VALUES, eps, blocks, end);
-    if (last_is_short) kd_plain.bound(out, parts, part_count, magnitude, eps, end, 1, stop);
+                const double *eps, int64_t first, int64_t stop) {
+    const int64_t block = first / KD_BLOCK, end = stop / KD_BLOCK;
+    if (part_count == 2) bound_blocks(*out, parts, TWO_PARTS, eps, block, end);
+    else if (magnitude) bound_blocks(*out, parts, MAGNITUDES, eps, block, end);
+    else bound_blocks(*out, parts, VALUES, eps, block, end);
+    kd_plain.bound(out, parts, part_count, magnitude, eps, end * KD_BLOCK, stop);
 }
 
 /* A bit for each of 64 values that, without the bits outside `keep`, is not below `cut`. */

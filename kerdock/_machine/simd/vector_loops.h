@@ -6,12 +6,12 @@
  *   within_vector_f32, within_vector_f64                        the transform of one vector
  *   interleave    of every 16 bytes of two vectors, the first or the second 8, alternating
  *   interleave_words                                            the same for 16-bit words
- *   alternate_lanes   every other 16 bytes of two vectors, from the first or from the second on
  *   store_lanes   the first 16 bytes of each of four vectors, then their second 16, and so on
  *   weigh_pairs   each pair of unsigned bytes times a pair of signed ones, added up
  *   weigh_words   each pair of signed 16-bit words times another, added up
- *   minus_clipped the difference of words, clipped to their range
- *   negative_words    32 bits for every 32 bytes, which are all zero unless a word is negative
+ *   average       of bytes, rounded up
+ *   look_up       for each byte under 16, that entry of a list
+ *   bytes_reaching    a bit for each byte of one vector that is not below that of another
  *   larger, square_root                                         lane by lane
  *   largest_lane                                                in every lane
  *   not_below                                                   a bit for each lane >= cut
@@ -43,3 +43,4 @@
 
 #include "vector_bounds.h"
 #include "vector_sums.h"
+#include "vector_filter.h"

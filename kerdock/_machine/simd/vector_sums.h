@@ -116,17 +116,13 @@ LOOP void add_bits(float *restrict sum, const char *table, int64_t stride, const
 /* A line has the 4-bit codes of two blocks. */
 enum { LINE = 64, PER_LINE = LINE / VECTOR_BYTES };
 
-/* What a pass over a group of eight 4-bit rows does besides adding them. */
-enum { FIRST = 1, LAST = 2, FILTER = 4, MAGNITUDE = 8 };
+/* Where a group of eight 4-bit rows stands among those of a sum. */
+enum { FIRST = 1, LAST = 2 };
 
 typedef struct {
     const char *rows[GROUP];
     u16v weights[GROUP / 2]; /* in pairs */
     uint16_t start;          /* of every sum, before the first group */
-    i16v limit;
-    u16v slopes[2]; /* negated, for the first and for the second byte of a word */
-    const uint8_t *excess;
-    int32_t *passing; /* where the next block is listed */
 } code_group;
 
 /* Adds one vector of each row's codes to their sums. These are in the order that `interleave`
@@ -159,61 +155,32 @@ INLINE void store_sums(int16_t *out, const u16v sums[4], int stage) {
     if (stage & LAST) store_lanes(out, rows);
 }
 
-/* Of the bits for a vector's bytes, sets one among every 32 whose rows include one that passes. */
-INLINE uint64_t passes(const u16v sums[4], const code_group *g, int64_t at, int stage) {
-    const u16v *excess = (const u16v *)(g->excess + 2 * at);
-    i16v signs = {0};
-    UNROLL for (int p = 0; p < 4; p++) {
-        const u8v both = (u8v)alternate_lanes(excess[0], excess[1], p / 2);
-        const i16v limits = g->limit + (i16v)weigh_pairs(both, g->slopes[p % 2]);
-        signs |= minus_clipped(limits, (i16v)sums[p]);
-        if (stage & MAGNITUDE) signs |= minus_clipped(limits, -(i16v)sums[p]);
-    }
-    return negative_words(signs);
-}
-
-INLINE void add_line(int16_t *out, code_group *g, int64_t line, int stage) {
-    u16v sums[PER_LINE][4];
-    uint64_t passing = 0;
-    UNROLL for (int v = 0, at = 0; v < PER_LINE; v++, at += VECTOR_BYTES) {
-        add_codes(sums[v], out, g, line + at, stage);
-        if (stage & FILTER) passing |= passes(sums[v], g, line + at, stage) << at;
-        else store_sums(out + 2 * (line + at), sums[v], stage);
-    }
-    if (!passing) return;
-    UNROLL for (int v = 0; v < PER_LINE; v++)
-        store_sums(out + 2 * (line + v * VECTOR_BYTES), sums[v], stage);
-    UNROLL for (int second = 0; second < 2; second++) { /* without another branch */
-        *g->passing = (int32_t)(line / 32) + second;
-        g->passing += (uint32_t)(passing >> 32 * second) != 0;
+INLINE void add_line(int16_t *out, const code_group *g, int64_t line, int stage) {
+    UNROLL for (int v = 0; v < PER_LINE; v++) {
+        u16v sums[4];
+        add_codes(sums, out, g, line + v * VECTOR_BYTES, stage);
+        store_sums(out + 2 * (line + v * VECTOR_BYTES), sums, stage);
     }
 }
 
 /* Bytes `from` to `to` of a group's rows, while those `ahead` are fetched. */
-INLINE void add_run(int16_t *sums, code_group *g, const char *ahead[GROUP], int64_t from,
+INLINE void add_run(int16_t *sums, const code_group *g, const char *ahead[GROUP], int64_t from,
                     int64_t to, int stage) {
     for (int64_t line = from; line < to; line += LINE) {
         UNROLL for (int r = 0; r < GROUP; r++) __builtin_prefetch(ahead[r] + line);
-        if (stage & FILTER)
-            UNROLL for (int at = 0; at < 2 * LINE; at += LINE)
-                __builtin_prefetch(g->excess + 2 * (line + AHEAD) + at);
         add_line(sums, g, line, stage);
     }
 }
 
-/* Returns how many blocks pass. The sums beyond the rows' last whole line are in `rest`. */
-INLINE int64_t add_group(int16_t *sums, int16_t rest[2 * LINE], const group *picks, int64_t width,
-                         uint16_t start, const kd_filter *filter, int stage) {
+/* The sums beyond the rows' last whole line are in `rest`. */
+INLINE void add_group(int16_t *sums, int16_t rest[2 * LINE], const group *picks, int64_t width,
+                      uint16_t start, int stage) {
     const int64_t lines = width / (2 * LINE) * LINE, turn = lines - least(AHEAD, lines);
     const char *ahead[GROUP];
     code_group g = {.start = start};
     for (int r = 0; r < GROUP; r += 2) {
         const int even = (int)picks->weights[r], odd = (int)picks->weights[r + 1];
         g.weights[r / 2] = (u16v){0} + (uint16_t)((even & 255) + 256 * odd);
-    }
-    if (stage & FILTER) {
-        g.limit += filter->limit, g.excess = filter->excess, g.passing = filter->passing;
-        g.slopes[0] += (uint8_t)-filter->slope, g.slopes[1] = g.slopes[0] << 8;
     }
     for (int r = 0; r < GROUP; r++) g.rows[r] = picks->rows[r], ahead[r] = g.rows[r] + AHEAD;
     add_run(sums, &g, ahead, 0, turn, stage);
@@ -223,32 +190,29 @@ INLINE int64_t add_group(int16_t *sums, int16_t rest[2 * LINE], const group *pic
         char tails[GROUP][LINE] = {{0}};
         for (int r = 0; r < GROUP; r++)
             g.rows[r] = memcpy(tails[r], g.rows[r] + lines, (width + 1) / 2 - lines);
-        add_line(rest, &g, 0, stage & ~FILTER);
+        add_line(rest, &g, 0, stage);
     }
-    return stage & FILTER ? g.passing - filter->passing : 0;
 }
 
-LOOP int64_t sum_int4(int16_t *restrict sums, const char *table, int64_t stride,
-                      const kd_picks *picks, int64_t width, const kd_filter *filter) {
+LOOP void sum_int4(int16_t *restrict sums, const char *table, int64_t stride,
+                   const kd_picks *picks, int64_t width) {
     const int64_t whole = width / (2 * LINE) * (2 * LINE);
-    const int last = LAST | (!filter ? 0 : filter->magnitude ? FILTER | MAGNITUDE : FILTER);
     int16_t rest[2 * LINE];
-    int64_t found = 0;
     uint16_t start = 0;
-    if (!picks->count) return kd_plain.sum_int4(sums, table, stride, picks, width, filter);
+    if (!picks->count) {
+        memset(sums, 0, width * sizeof *sums);
+        return;
+    }
     for (int64_t p = 0; p < picks->count; p++) start -= (uint16_t)(8 * (int)picks->weights[p]);
     for (int64_t first = 0; first < picks->count; first += GROUP) {
         const group g = group_at(table, stride, picks, first, (width + 1) / 2);
-#define STAGE(each) case each: found = add_group(sums, rest, &g, width, start, filter, each); break;
-#define STAGES(each) STAGE(each) STAGE(each | FIRST)
-        switch ((first ? 0 : FIRST) | (first + GROUP < picks->count ? 0 : last)) {
-            STAGES(0) STAGES(LAST) STAGES(LAST | FILTER) STAGES(LAST | FILTER | MAGNITUDE)
+#define STAGE(each) case each: add_group(sums, rest, &g, width, start, each); break;
+        switch ((first ? 0 : FIRST) | (first + GROUP < picks->count ? 0 : LAST)) {
+            STAGE(0) STAGE(FIRST) STAGE(LAST) STAGE(FIRST | LAST)
         }
-#undef STAGES
 #undef STAGE
     }
     if (width > whole) memcpy(sums + whole, rest, (width - whole) * sizeof *sums);
-    return list_passing(filter, found, sums, whole, width);
 }
 
 LOOP void sum_int8(float *restrict sum, const char *table, int64_t stride, const kd_picks *picks,

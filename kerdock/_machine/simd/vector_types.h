@@ -6,7 +6,6 @@ typedef VECTOR(float) f32v;
 typedef VECTOR(double) f64v;
 typedef VECTOR(int32_t) i32v;
 typedef VECTOR(uint32_t) u32v;
-typedef VECTOR(int16_t) i16v;
 typedef VECTOR(uint16_t) u16v;
 typedef VECTOR(uint8_t) u8v;
 typedef double f64x4 __attribute__((vector_size(32), aligned(1), may_alias));
