@@ -206,6 +206,19 @@ cdef inline bint beats(const Entry* a, const Entry* b) noexcept nogil:
     return (a.key > b.key) | ((not a.key < b.key) & (a.index < b.index))
 
 
+cdef inline int64_t pivot_for(Entry* entries, int64_t count, int64_t k,
+                              uint64_t* state) noexcept nogil:
+    """A random place. Among many entries, that of a sample's entry which is a little beyond k."""
+    cdef int64_t size = 1 if count < 256 else 23, i, j
+    for i in range(size):
+        j = i + <int64_t>((next_random(state) >> 11) * (0.5 ** 53) * (count - i))
+        entries[i], entries[j] = entries[j], entries[i]
+    i = (size * k // count + (1 if 2 * k < count else -1)) * (size > 1)
+    if size > 1:
+        select(entries, size, i)
+    return i
+
+
 cdef void select(Entry* entries, int64_t count, int64_t k) noexcept nogil:
     """Put the entry of rank k (from 0) at k, with all better ones before it, as nth_element does.
 
@@ -215,7 +228,7 @@ cdef void select(Entry* entries, int64_t count, int64_t k) noexcept nogil:
     cdef int64_t first = 0, edge, i
     cdef Entry pivot, entry
     while first <= k < count and count - first > 1:
-        i = first + <int64_t>((next_random(&state) >> 11) * (0.5 ** 53) * (count - first))
+        i = pivot_for(entries + first, count - first, k - first, &state) + first
         pivot = entries[i]
         count -= 1
         entries[i] = entries[count]

@@ -15,8 +15,9 @@ from kerdock._search.types cimport (
 )
 
 cdef enum:
-    RUN = 32  # scattered rows that are multiplied at once
+    RUN = 128  # scattered rows that are multiplied at once
     TASK_BYTES = 32 * 1024
+    FEW_BYTES = 64 * 1024  # of rows; the dot product fetches later ones only while it reads others
 
 # Multiplies the first `count` rows in `threads.positions` with x.
 cdef struct Job:
@@ -42,10 +43,11 @@ cdef int add_vectors(const void** xs, const Query* query) noexcept nogil:
     return query.x.parts
 
 
-cdef inline void prefetch_row(const Shard* shard, const char* row, int64_t position) noexcept nogil:
-    """Fetch a row's bias and first cache lines. The processor then reads ahead by itself."""
+cdef inline void prefetch_row(const Shard* shard, const char* row, int64_t position,
+                              bint few) noexcept nogil:
+    """Fetch a row's bias, and if it is one of a `few` rows, its first cache lines."""
     cdef int64_t line
-    for line in range((min(shard.row_bytes, 384) + 63) // 64):
+    for line in range((min(shard.row_bytes, 384) + 63) // 64 * few):
         prefetch(row + 64 * line)
     if shard.bias[0]:
         prefetch(shard.bias[0] + position - shard.start)
@@ -62,6 +64,7 @@ cdef void multiply_task(void* context, int64_t task, int worker) noexcept nogil:
     cdef const Shard* shard
     cdef Kind kind = FLOAT32
     cdef int vectors = add_vectors(xs, job.query)
+    cdef bint few = min(stop - first, <int64_t>RUN) * job.query.index.costs.row_bytes <= FEW_BYTES
     while first < stop:
         count = 0
         while count < RUN and first + count < stop:
@@ -69,7 +72,7 @@ cdef void multiply_task(void* context, int64_t task, int worker) noexcept nogil:
             if count and shard.kind != kind:
                 break
             rows[count] = row_at(shard, shard.rows, threads.positions[first + count])
-            prefetch_row(shard, rows[count], threads.positions[first + count])
+            prefetch_row(shard, rows[count], threads.positions[first + count], few)
             kind, count = shard.kind, count + 1
         multiply(threads.products + first, job.count, job.query.index, kind, rows, count, xs,
                  vectors)
@@ -136,13 +139,14 @@ cdef bint multiply_listed(Query* query, int64_t count) noexcept nogil:
     """Multiply so many of the listed rows with x. False if there are none, or it is stopped."""
     cdef Threads* threads = query.threads
     cdef double cost = count * query.index.costs.matrix_row, size = query.index.costs.row_bytes
+    cdef int used = threads_for(threads, cost)
     cdef Job job = Job(query, count, 4 * (1 + <int64_t>(TASK_BYTES / (4 * size))))
+    job.per_task *= 8 if used == 1 else 1  # a longer list is fetched better
     if not count:
         return False
     if query.index.shards.mapped:
         fetch(query.index, threads, count)
-    parallel(multiply_task, &job, (count - 1) // job.per_task + 1, threads_for(threads, cost),
-             threads.watch)
+    parallel(multiply_task, &job, (count - 1) // job.per_task + 1, used, threads.watch)
     query.stats.matrix_rows += count
     query.stats.spent += cost
     return not stopped(threads.watch)

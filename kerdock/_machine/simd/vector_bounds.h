@@ -1,5 +1,5 @@
 /* Upper bounds on the entries: from a tile's sums, or from the rows of the screen. */
-enum { PER_BLOCK = KD_BLOCK / LANES, STRIP = 8 };
+enum { PER_BLOCK = KD_BLOCK / LANES, STRIP = 8, BLOCKS_AHEAD = 8 };
 #define EACH_VECTOR(j) UNROLL for (int j = 0; j < PER_BLOCK; j++)
 
 INLINE f32v magnitude_of(f32v v) { return (f32v)((i32v)v & INT32_MAX); }
@@ -37,6 +37,12 @@ INLINE folded fold_terms(const kd_terms *t) {
 /* Adds to each vector of a block in turn. */
 #define ADD_TO(v, term) EACH_VECTOR(j) { v[j] += term; PIN(v[j]); }
 
+/* Fetches the block that lies BLOCKS_AHEAD further on, in an array with four bytes for each row. */
+INLINE void fetch_later_block(const void *block) {
+    UNROLL for (int at = 0; at < 4 * KD_BLOCK; at += 64)
+        __builtin_prefetch((const char *)block + 4 * KD_BLOCK * BLOCKS_AHEAD + at);
+}
+
 /* The estimates of the block of rows from `at` on, in registers. */
 INLINE void estimate_block(f32v v[PER_BLOCK], const folded *f, int64_t at) {
     const kd_terms *t = &f->t;
@@ -46,6 +52,7 @@ INLINE void estimate_block(f32v v[PER_BLOCK], const folded *f, int64_t at) {
         const uint8_t *codes = t->codes + q * t->code_stride + 4 * at;
         const u16v weights = (u16v)((u32v){0} + word_at(t->quads[q].weights));
         const u16v scales = (u16v)((u32v){0} + word_at(t->quads[q].scales));
+        fetch_later_block(codes);
         ADD_TO(totals, weigh_words(weigh_pairs(((const u8v *)codes)[j], weights), scales));
     }
     EACH_VECTOR(j) v[j] = __builtin_convertvector((i32v)totals[j], f32v) * f->quad_gain + f->shift;
@@ -54,6 +61,8 @@ INLINE void estimate_block(f32v v[PER_BLOCK], const folded *f, int64_t at) {
     if (t->sum) ADD_TO(v, ((const f32v *)(t->sum + at))[j] * f->gain);
     if (t->low) ADD_TO(v, ((const f32v *)(t->low + at))[j] * t->radius_unit);
     EACH_VECTOR(j) v[j] = v[j] * ((const f32v *)(t->radius + at))[j] + f->offset;
+    fetch_later_block(t->radius + at);
+    if (t->bias) fetch_later_block(t->bias + at);
     if (t->bias) ADD_TO(v, ((const f32v *)(t->bias + at))[j] * t->bias_gain);
 }
 
@@ -215,7 +224,7 @@ LOOP int64_t collect(int32_t *out, const float *values, int64_t n, float cut, in
 LOOP void screen(kd_screened *out, const char *const *rows, int64_t count,
                  const kd_screen *weights) {
     const kd_screen w = *weights;
-    const int64_t lines = w.row_words / 32, turns = 1 + 48 / lines;
+    const int64_t lines = w.row_words / 32, turns = 1 + 64 / lines;
     for (int64_t r = -2 * turns; r < count; r++) {
         for (int64_t line = 0; line < lines; line++) {
             const uint64_t later = r + 2 * turns - least(line, turns);

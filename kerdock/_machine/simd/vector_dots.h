@@ -14,6 +14,7 @@
 #define PANEL_BYTES 16384
 #define PANEL_ROWS 64
 #define COPY_FROM 24 /* vectors */
+#define FETCHED_BYTES 3072 /* of later rows, for one vector; a longer row needs no such help */
 
 /* Ones in the last `count` lanes, and zeros in the others. */
 INLINE VEC NAME(last_lanes)(int64_t count) {
@@ -39,10 +40,11 @@ INLINE void NAME(add_step)(VEC sums[DOT_VECTORS][4], kd_kind kind, const char *c
 
 /* The products of one chunk of four rows with up to DOT_VECTORS vectors, whose sums just fit the
  * registers. Columns that do not fill a step are read together with those before them,
- * which get a weight of zero. If there are several vectors, `upcoming`, a chunk with entries of
- * `upcoming_size` bytes, is fetched into the cache on the way. */
+ * which get a weight of zero. On the way, so many `upcoming` chunks, with entries of
+ * `upcoming_size` bytes, are fetched into the cache. */
 INLINE void NAME(tile)(f64x4 *out, kd_kind kind, const char *const *rows, const REAL *const *xs,
-                       int width, int64_t length, const char *upcoming, int64_t upcoming_size) {
+                       int width, int64_t length, const char *const *upcoming, int upcoming_count,
+                       int64_t upcoming_size) {
     const int64_t whole = length & -STEP;
     VEC sums[DOT_VECTORS][4];
     FOR_WIDTH FOR_FOUR_ROWS sums[v][r] = (VEC){0};
@@ -51,7 +53,8 @@ INLINE void NAME(tile)(f64x4 *out, kd_kind kind, const char *const *rows, const 
         NAME(add_step)(sums, kind, rows, xs, width, length - STEP, weights);
     }
     for (int64_t i = 0; i != whole; i += STEP) {
-        if (width > 1) __builtin_prefetch(upcoming + i * upcoming_size);
+        UNROLL for (int r = 0; r < upcoming_count; r++)
+            __builtin_prefetch(upcoming[r] + i * upcoming_size);
         NAME(add_step)(sums, kind, rows, xs, width, i, (VEC){0} + 1);
     }
     FOR_WIDTH NAME(add_lanes)(out + v, sums[v][0], sums[v][1], sums[v][2], sums[v][3]);
@@ -64,15 +67,18 @@ INLINE void NAME(dot_one)(double *out, kd_kind kind, const char *const *rows, in
                           const REAL *x, int64_t n) {
     const int64_t quarter = (count + 3) / 4, last = count - quarter;
     const int64_t starts[4] = {0, least(quarter, last), least(2 * quarter, last), last};
+    const int64_t size = kd_bits(kind) / 8, ahead = FETCHED_BYTES / (n * size);
     for (int64_t i = 0; i < quarter; i++) {
-        const char *chunks[4];
-        f64x4 totals, sums;
+        const char *chunks[4], *upcoming[4];
+        f64x4 totals = {0}, sums;
         FOR_FOUR_ROWS chunks[r] = rows[starts[r] + i];
-        NAME(tile)(&totals, kind, chunks, &x, 1, least(KD_DOT_CHUNK, n), NULL, 0);
-        for (int64_t from = KD_DOT_CHUNK; from < n; from += KD_DOT_CHUNK) {
+        FOR_FOUR_ROWS upcoming[r] = rows[least(starts[r] + i + ahead, count - 1)];
+        for (int64_t from = 0; from < n; from += KD_DOT_CHUNK) {
             const REAL *part = x + from;
-            FOR_FOUR_ROWS chunks[r] += KD_DOT_CHUNK * kd_bits(kind) / 8;
-            NAME(tile)(&sums, kind, chunks, &part, 1, least(KD_DOT_CHUNK, n - from), NULL, 0);
+            const int64_t length = least(KD_DOT_CHUNK, n - from);
+            if (ahead) NAME(tile)(&sums, kind, chunks, &part, 1, length, upcoming, 4, size);
+            else NAME(tile)(&sums, kind, chunks, &part, 1, length, upcoming, 0, size);
+            FOR_FOUR_ROWS chunks[r] += KD_DOT_CHUNK * size, upcoming[r] += KD_DOT_CHUNK * size;
             totals += sums;
         }
         FOR_FOUR_ROWS out[starts[r] + i] = totals[r];
@@ -105,7 +111,7 @@ INLINE void NAME(dot_panel)(double *out, int64_t stride, const NAME(panel) *pane
         const char *rows[4];
         f64x4 sums[DOT_VECTORS];
         FOR_FOUR_ROWS rows[r] = panel->rows[first + r];
-        NAME(tile)(sums, OWN_KIND, rows, parts, width, length, panel->upcoming[first + (turn & 3)],
+        NAME(tile)(sums, OWN_KIND, rows, parts, width, length, panel->upcoming + first + (turn & 3), 1,
                    panel->upcoming_size);
         FOR_WIDTH {
             double *at = out + v * stride + first;
