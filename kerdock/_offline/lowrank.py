@@ -134,11 +134,7 @@ class Sample:
         space = np.linalg.qr(np.linalg.solve(covariance, space))[0]
         variances, order = np.linalg.eigh(space.T @ covariance @ space)
         count = -(-np.sum(variances[:MOST_GUESSED] < np.median(variances) / 10) // 4) * 4
-        directions = space @ order[:, :count]
-        # Where a few rows have all of the variance, those would get huge radii.
-        along = self.rows @ directions
-        along -= along.mean(axis=0)
-        return np.asarray(directions.T[abs(along).mean(axis=0) > 0.6 * along.std(axis=0)])
+        return np.asarray((space @ order[:, :count]).T)
 
     def arrays(self, directions: Matrix) -> dict[str, Matrix]:
         """A design's arrays for these directions, with each one's centre and reach.
@@ -151,8 +147,12 @@ class Sample:
         radius = np.sqrt(np.maximum(whole**2 - norms(low) ** 2, 1e-6 * whole**2))
         radius = np.maximum(radius, max(0.5 * math.sqrt(np.mean(radius**2)), 1e-30))
         centre = low.mean(axis=0)
-        reach = 1.5 * np.quantile(abs(low - centre) / radius[:, None], 0.995, axis=0)
-        scale = np.stack([centre * self._unit, np.maximum(reach, 1e-3)])
+        distances = abs(low - centre) / radius[:, None]
+        # Where a few rows have all of the variance, a short reach would give those huge radii.
+        uneven = distances.mean(axis=0) < 0.6 * np.sqrt(np.mean(distances**2, axis=0))
+        least = np.where(uneven, self.rows.shape[1] ** -0.5, 1e-3)
+        reach = np.maximum(1.5 * np.quantile(distances, 0.995, axis=0), least)
+        scale = np.stack([centre * self._unit, reach])
         return {"directions": directions, "low_scale": scale}
 
 

@@ -117,3 +117,19 @@ def test_few_or_degenerate_samples(queries, rank):
     hits = kerdock.build(A[:2000], queries=queries, rank=rank).topk(UNIT[7], 1, by="value")
     assert_answer(hits, A[:2000], UNIT[7], k=1, by="value")
     assert_sketched(hits, 2000)
+
+
+def test_a_direction_in_which_only_a_few_rows_vary_is_guessed_and_inflates_no_radius():
+    """As an output layer has one, once its rows are clipped to integers."""
+    m, n, rng = 8192, 256, np.random.default_rng(0)
+    A, X = oracle.unit_rows(m, n), oracle.unit_rows(20, n, seed=1)
+    A[:, 0] += 0.3  # rows with no structure get no directions
+    A[:, 8], X[:, 8] = 0, 100
+    A[::400, 8] += rng.uniform(-0.1, 0, len(A[::400]))
+    X += A[:20]
+    sketch = kerdock.build(A)
+    shard = sketch._contents.shards[0]
+    assert shard.summary.unit < 3 * shard.summary.max_norm
+    for x in X:
+        hits = sketch.topk(x, 1, by="value")
+        assert hits.indices == [np.argmax(A @ x)] and hits.stats.matrix_rows < m / 20
