@@ -10,20 +10,19 @@ from typing import Any, TypedDict
 
 BYTE = 0.045  # read from memory in order
 CACHED_BYTE = 0.03  # of what every query reads, if that has at most CACHE bytes
-SCATTERED_BYTE = 0.09  # of a row from here or there, too short for the processor to read far ahead
-SEEK = 25.0  # starting to read at another address
+SEEK = 12.0  # starting to read at another address, which has been asked for ahead
 MULTIPLY = 0.025  # a multiplication and an addition in float32, on numbers in the cache
+AVX512_MULTIPLY = 0.015  # the same in a dense product with AVX-512
 BOUND = 0.1  # the arithmetic of one row's bound
 PRODUCT = 0.8  # finishing one product of many, and comparing it with the cut
 CANDIDATE = 15.0  # listing a row, and working out its bound from the screen
-ENTRY = 90.0  # ranking a row among the candidates, and then its value among the hits
+ENTRY = 130.0  # ranking a row among the candidates, and then its value among the hits
 BUTTERFLY = 0.04  # for each entry of a Walsh-Hadamard transform, and each of its stages
 CALL = 400.0  # setting up a pass, whatever its size
 DISK_BYTE = 0.5  # read from a disk in order
 DISK_SEEK = 10_000.0  # a page from a disk, when many are asked for at once
 
 CACHE = 2**22
-PAGE = 4096
 TILE = 8192  # the entries of a table row that are read in one run; as KD_TILE in loops.h
 PURSUIT_SHARE = 1 / 11  # of the time of its table rows, that a step of the pursuit may take
 
@@ -54,8 +53,7 @@ class Costs(TypedDict):
 
 def scattered(size: float, on_disk: float) -> float:
     """Reading so many bytes from somewhere, which is on the disk with this probability."""
-    in_memory = SEEK + BYTE * size + (SCATTERED_BYTE - BYTE) * min(size, PAGE)
-    return in_memory + on_disk * (DISK_SEEK + DISK_BYTE * size)
+    return SEEK + BYTE * size + on_disk * (DISK_SEEK + DISK_BYTE * size)
 
 
 def costs_for(
@@ -68,6 +66,7 @@ def costs_for(
     biased: bool = False,
     screened: bool = True,
     memory: float = math.inf,
+    avx512: bool = False,
 ) -> Costs:
     """Of so many stored rows. `wide` ones need float64 arithmetic.
 
@@ -82,7 +81,7 @@ def costs_for(
 
     matrix_row = scattered(row_bytes, rows_on_disk) + ENTRY
     screen_row = scattered(screen_bytes, screen_on_disk) + CANDIDATE
-    seeks = (rows // TILE + shards) * SEEK / 2  # reading ahead hides half of each
+    seeks = (rows // TILE + shards) * SEEK
     table_row = rows * geometry.table_bits / 8 * BYTE + seeks
     # A look reads a radius, perhaps a bias, and the low-rank part, and writes two bytes of bound.
     look_bytes = 6 + 4 * biased
@@ -94,7 +93,7 @@ def costs_for(
     # A step of the pursuit transforms twice, and with padding it also rotates there and back.
     transforms = 2 + 2 * geometry.rounds * (geometry.inner < d)
     step = (transforms * math.log2(d) * BUTTERFLY + 8 * MULTIPLY) * d
-    arithmetic = rows * (PRODUCT + n * MULTIPLY * (1 + wide))
+    arithmetic = rows * (PRODUCT + n * (AVX512_MULTIPLY if avx512 else MULTIPLY) * (1 + wide))
     return Costs(
         table_row=table_row,
         bit_row=rows / 8 * BYTE + seeks,
@@ -105,7 +104,7 @@ def costs_for(
         candidate=screen_row if screen_bytes else matrix_row,
         matrix_row=matrix_row,
         row_bytes=row_bytes,
-        probed_row=ENTRY + row_bytes * CACHED_BYTE,
+        probed_row=2 * CANDIDATE + row_bytes * CACHED_BYTE,
         contender=2 * CANDIDATE,
         dense=arithmetic + rows * row_bytes * (BYTE + rows_on_disk * DISK_BYTE),
         dense_arithmetic=arithmetic,

@@ -83,15 +83,14 @@ cdef void forecast(Query* query) noexcept nogil:
 
 
 cdef bint probe(Query* query, double search_cost) noexcept nogil:
-    """Measure the values' mean and spread, unless that is done or too dear for such a search.
+    """Measure the values' mean and spread, unless that is too dear for such a search.
 
     The outer eighth of the values is left out, since a few entries may stand out by any amount.
     The rows stay open.
     """
     cdef int64_t* positions = query.threads.positions
     cdef Entry* values = query.threads.candidates
-    cdef int64_t wanted = 0 if query.stats.probed else plan.rows_to_probe(query.index.costs,
-                                                                          search_cost)
+    cdef int64_t wanted = plan.rows_to_probe(query.index.costs, search_cost, query.stats.probed)
     cdef int64_t count = list_spread(&query.sets, query.index, wanted, positions), i
     cdef int64_t outer = (count + 8) // 16, inner = count - 2 * outer
     cdef double mean = 0, deviation = 0, score
@@ -99,7 +98,7 @@ cdef bint probe(Query* query, double search_cost) noexcept nogil:
     cdef const Shard* shard
     if not outer or not multiply_listed(query, count):
         return False
-    query.stats.probed = count
+    query.stats.probed += count
     for i in range(count):
         shard = shard_at(query.index, positions[i])
         score = full_product(query, shard, positions[i], query.threads.products[part * count + i],
@@ -113,7 +112,8 @@ cdef bint probe(Query* query, double search_cost) noexcept nogil:
         deviation += fabs(values[i].key - mean) / inner
     if deviation < INFINITY:
         query.forecast.mean = mean
-        query.forecast.spread = plan.likely_spread(query.forecast.spread, deviation, count)
+        query.forecast.spread = plan.likely_spread(query.index.design.profile.spread, deviation,
+                                                   count)
     expect_cut(query)
     return True
 
@@ -132,6 +132,8 @@ cdef void count_candidates(Query* query) noexcept nogil:
     cdef int number
     noise *= query.index.design.profile.radius
     set_cut(query, least_score(query, query.collector.typical) / unit_of(query))
+    # A bound rises more slowly than its estimate, since the margin is a tangent.
+    cdef double slope = 1 + query.forecast.sigmas * noise * query.scan.cosine
     looks.candidates[looks.current] = count_reaching(query, cut_of(query))
     cdef double best = looks.candidates[looks.current] * costs.candidate
     for number in range(looks.current + 1, looks.count):
@@ -140,6 +142,6 @@ cdef void count_candidates(Query* query) noexcept nogil:
         if cost < min(best, costs.dense):
             later = noise * plan.noise_of_look(costs[0], looks.rows[number]) / now
             lift = plan.equivalent_cut(query.forecast, noise, later) - query.forecast.cut
-            lift *= unit_of(query) * per_unit(query)
+            lift *= unit_of(query) * per_unit(query) / slope
             looks.candidates[number] = count_reaching(query, cut_of(query) + lift)
             best = min(best, cost + looks.candidates[number] * costs.candidate)

@@ -12,6 +12,7 @@ from kerdock._search.types cimport has
 
 import numpy as np
 
+from kerdock._machine.loops import active
 from kerdock._machine.system import memory_size
 from kerdock._search.costs import costs_for
 
@@ -112,5 +113,6 @@ cdef class IndexView:
         index.costs = costs_for(
             self.contents.design.geometry, stored, row_bytes, shards=index.shard_count,
             wide=index.wide_dots, biased=index.peak_bias > 0, memory=memory_size(),
+            avx512=active() == "avx512",
             screened=all(["screen" in each.arrays for each in self.contents.shards]),
         )

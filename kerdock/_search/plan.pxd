@@ -16,11 +16,11 @@ cpdef double dense_cost(Costs costs, int parts, int64_t queries, double rows,
                         double k) noexcept nogil
 cpdef bint worth_searching(Costs costs, int parts, double rows, double k) noexcept nogil
 cpdef bint in_doubt(Costs costs, Look cheapest) noexcept nogil
-cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil
+cpdef int64_t rows_to_probe(Costs costs, double search_cost, int64_t probed) noexcept nogil
 cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, int64_t k,
                          double spent) noexcept nogil
 cpdef Looks looks_from(Costs costs, Look first, bint guessed) noexcept nogil
-cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil
+cpdef bint pays_together(Costs costs, int parts, Looks looks, int64_t k) noexcept nogil
 cpdef bint stays_together(Costs costs, int parts, Looks looks, bint top, double candidates,
                           double done) noexcept nogil
 cpdef double cost_of_look(Costs costs, int parts, Looks looks, int number) noexcept nogil

@@ -18,6 +18,8 @@ cdef enum:
 cdef double BUDGET = 0.05  # the share of a dense product that looks may cost against the forecast
 cdef double PROBE_SHARE = 0.02  # of a search, spent on finding out how to search
 cdef double FILTERED_SHARE = 0.75  # of a look's own cost, that a filter saves
+cdef double GUESSED_SHARE = 0.85  # of a look's rows; real queries stand out more than rows do
+cdef double SECOND_VISIT = 2.4  # how much a step gains by improving its basis's earlier weights
 cdef double LOOK_RATIO = 1.5  # from one look's table rows to the next, at least
 cdef int LONGEST_LEAP = 3  # looks; a noisy one leaves a poor cut, and so overstates what is needed
 
@@ -31,13 +33,14 @@ for _level in range(1, LEVELS):
 
 cpdef double noise_of_look(Costs costs, double rows) noexcept nogil:
     """The standard deviation of the estimate that so many table rows usually give, in radii."""
-    cdef double steps = ceil(rows / costs.step_rows), each = rows / steps
+    cdef double steps = ceil(rows / costs.step_rows), bases = min(steps, costs.bases)
     # A step takes this share of the energy: its picks' mean square is a little over their cut's.
-    cdef double cut = quantile(rows / (min(steps, costs.bases) * costs.d))
-    cdef double share = each * (cut * cut + 2) / costs.inner
+    cdef double cut = quantile(rows / (bases * costs.d)), filled = rows / costs.inner
+    cdef double share = filled / steps * (cut * cut + 2)
+    share *= 1 + SECOND_VISIT * filled * (1 - bases / steps)
     # The picks of one step overlap if they are cut short by padding, and else are orthogonal.
     cdef double left = pow(exp(-share) if costs.inner < costs.d else 1 - min(share, 0.9), steps)
-    return sqrt((left + costs.table_rounding) / (1 - left) / costs.inner)
+    return sqrt((left + costs.table_rounding * (1 + filled / 2)) / (1 - left) / costs.inner)
 
 
 cdef double distance_at(const double* tail, double share) noexcept nogil:
@@ -133,16 +136,20 @@ cpdef bint worth_searching(Costs costs, int parts, double rows, double k) noexce
 
 
 cpdef bint in_doubt(Costs costs, Look cheapest) noexcept nogil:
-    """If the smallest look should leave few candidates, it is as good a test as a probe."""
+    """For a threshold, the smallest look is as good a test as a probe if it should leave little."""
     return cheapest.rows > GROUP or cheapest.candidates * costs.candidate > costs.look / 2
 
 
-cpdef int64_t rows_to_probe(Costs costs, double search_cost) noexcept nogil:
-    """How many rows to probe, or 0. The smallest useful probe may cost 3 times PROBE_SHARE."""
+cpdef int64_t rows_to_probe(Costs costs, double search_cost, int64_t probed) noexcept nogil:
+    """How many rows to probe, or 0. The smallest useful probe may cost twice PROBE_SHARE.
+
+    If some have been `probed` already, a new probe must be at least twice as large.
+    """
     cdef double rows = PROBE_SHARE * min(search_cost, costs.dense) / costs.probed_row
-    if 3 * rows < FEWEST_PROBED:
+    if 2 * rows < FEWEST_PROBED:
         return 0
-    return <int64_t>max(<double>FEWEST_PROBED, min(rows, <double>MOST_PROBED))
+    rows = max(<double>FEWEST_PROBED, min(rows, <double>MOST_PROBED))
+    return <int64_t>rows if rows >= 2 * probed else 0
 
 
 cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept nogil:
@@ -155,7 +162,8 @@ cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept n
         return Look(rows, candidates, cost, False)
     forecast.cut, forecast.mean = forecast.filter_cut, 0
     cdef double passing = max(candidates, rows_reaching(forecast, noise))
-    cdef double saving = FILTERED_SHARE * costs.look - (passing - candidates) * costs.candidate
+    # To mark a row that has passed, and to find it again, takes about as long as to screen it.
+    cdef double saving = FILTERED_SHARE * costs.look - (2 * passing - candidates) * costs.candidate
     return Look(rows, passing if saving > 0 else candidates, cost - max(saving, 0.0), saving > 0)
 
 
@@ -177,9 +185,8 @@ cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, in
     """How many table rows the first look reads, or 0 if no look is worth a try.
 
     A `guessed` forecast may be far too pessimistic, which has two consequences. If it says that no
-    look will pay, one is still tried, within the budget. If it asks for a large look for a top k,
-    the first one is made smaller, since a second pass would add little to the cost. It is a third
-    smaller, or far more if k entries could well stand out from rows that look random.
+    look will pay, one is still tried, within the budget. And a top k takes a smaller look than it
+    asks for: a far smaller one, if its few entries may well stand out from rows that look random.
     """
     cdef double rows = cheapest.rows, passes = rows * costs.table_row / costs.look
     cdef double budget = BUDGET * costs.dense - spent - k * costs.matrix_row
@@ -187,8 +194,8 @@ cpdef int64_t first_look(Costs costs, int parts, Look cheapest, bint guessed, in
         if not guessed or k * costs.matrix_row > BUDGET * costs.dense:
             return 0
         rows = (budget / parts - costs.look) / costs.table_row
-    elif guessed and k and passes > 6:
-        rows *= 5 / passes if passes > 12 and 16 * k <= costs.inner else 2 / 3.0
+    elif guessed and k:
+        rows *= 5 / passes if passes > 12 and 16 * k <= costs.inner else GUESSED_SHARE
     return min(in_groups(rows), most_rows(&costs))
 
 
@@ -215,28 +222,30 @@ cpdef double negligible_margin(Costs costs) noexcept nogil:
     return 2 * costs.four_directions / (costs.table_row * costs.inner)
 
 
-# A look that the queries of a group share. No second one can follow it. A top k has no cut for its
-# first rows, and then one that rises, so it has more candidates than it would have alone.
+# A look that the queries of a group share. No second one can follow it. The cut of a top k only
+# rises on the way, so it has more candidates than it would have alone.
 
-cdef double ROWS_WITHOUT_CUT = 4096
+cdef double RISING_CUT = 2.5  # times as many
 
 
 cdef double candidates_repaid(const Costs* costs, int parts, const Looks* looks) noexcept nogil:
-    """Sharing halves the cost of the bounds and of a candidate, and saves a quarter of the sum."""
-    return cost_of_rows(costs, parts, looks.rows[0] / 2.0) / costs.candidate
+    """Sharing a look saves about a third of its cost."""
+    return cost_of_rows(costs, parts, looks.rows[0]) / 3 / costs.candidate
 
 
-cpdef bint pays_together(Costs costs, int parts, Looks looks, bint top) noexcept nogil:
-    cdef double candidates = looks.candidates[0] + top * (looks.candidates[0] + ROWS_WITHOUT_CUT)
+cpdef bint pays_together(Costs costs, int parts, Looks looks, int64_t k) noexcept nogil:
+    cdef double candidates = looks.candidates[0]
+    if k:  # it also computes the rows that lead for a while
+        candidates *= RISING_CUT
+        candidates += 2 * rows_for_a_cut(costs, k) * costs.matrix_row / costs.candidate
     return costs.screens and candidates < candidates_repaid(&costs, parts, &looks)
 
 
 cpdef bint stays_together(Costs costs, int parts, Looks looks, bint top, double candidates,
                           double done) noexcept nogil:
     """Is it better to go on than to start again alone, with this share of the look `done`?"""
-    cdef double growth = 1 / sqrt(done) if top else 1 / done
-    cdef double to_come = (candidates - top * ROWS_WITHOUT_CUT) * (growth - 1)
-    return done < 1 / 16.0 or to_come < 2 * candidates_repaid(&costs, parts, &looks)
+    cdef double to_come = candidates * ((1 / sqrt(done) if top else 1 / done) - 1)
+    return done < 1 / 16.0 or to_come < 4 * candidates_repaid(&costs, parts, &looks)
 
 
 # After a look

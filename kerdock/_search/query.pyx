@@ -135,7 +135,7 @@ cdef bint shares_its_look(const Query* query) noexcept nogil:
     cdef const Index* index = query.index
     if index.positions < SHARED_ROWS or index.row_norm or not may_share(query):
         return False
-    return plan.pays_together(index.costs, query.x.parts, query.looks, query.collector.k > 0)
+    return plan.pays_together(index.costs, query.x.parts, query.looks, query.collector.k)
 
 
 cdef bint prepare(Query* query, int sharing) noexcept nogil:
@@ -218,10 +218,11 @@ cdef Reason fix_looks(Query* query, int64_t forced) noexcept nogil:
     evidence.forecast(query)
     cdef Look cheapest = plan.cheapest_look(costs[0], query.forecast)
     # Sample queries say enough about a top k, whose cut moves with the values.
-    if not top or design.profile.guessed or cheapest.cost >= costs.dense:
-        if plan.in_doubt(costs[0], cheapest) and evidence.probe(query, cheapest.cost):
+    cdef bint guessed = design.profile.guessed or cheapest.cost >= costs.dense
+    if guessed if top else plan.in_doubt(costs[0], cheapest):
+        while evidence.probe(query, cheapest.cost):  # a dearer search is worth a larger probe
             cheapest = plan.cheapest_look(costs[0], query.forecast)
-    cdef bint guessed = not query.stats.probed or query.collector.eps != NULL
+    guessed = not query.stats.probed or query.collector.eps != NULL
     if top:
         guessed = design.profile.guessed or cheapest.cost >= costs.dense
     cdef int64_t first = plan.first_look(costs[0], query.x.parts, cheapest, guessed,

@@ -4,6 +4,7 @@ A query keeps no bounds beyond the tile. It lists the tile's candidates, and dea
 as it has a few, so the cut of a top k rises on the way.
 """
 
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -11,7 +12,7 @@ from kerdock._machine.loops cimport BLOCK, Bounds, Filter, Picks, loops
 from kerdock._machine.native cimport stopped
 from kerdock._search cimport plan
 from kerdock._search.allowed cimport allows
-from kerdock._search.candidates cimport RUN, cut_of, resolve_listed
+from kerdock._search.candidates cimport RUN, cut_of, floor_of_largest, resolve_listed
 from kerdock._search.scan cimport (
     Tile, bound_tile, close_blocks, each_tile, filter_tile, most_passing, start_look
 )
@@ -37,30 +38,45 @@ cdef void resolve_waiting(Query* query, Filter* waiting, int64_t count) noexcept
     waiting.count, query.scan.bounds.floor = 0, cut_of(query)
 
 
-cdef void list_candidates(Query* query, Filter* waiting, const Bounds* bounds, int64_t block,
-                          int64_t start) noexcept nogil:
-    """Add those in a run of blocks to the waiting ones. The bounds begin at position `start`."""
-    cdef int64_t* found = query.threads.positions + waiting.count
-    cdef int64_t count = loops.reach(found, bounds, block, query.scan.bounds.floor), i
-    for i in range(count):
-        found[i] += start
-    if waiting.count + count > WAITING:
-        resolve_waiting(query, waiting, waiting.count + count)
-    elif count:
-        memcpy(waiting.passed + waiting.count, found, count * sizeof(int64_t))
-        waiting.count += count
+cdef void list_candidates(Query* query, Filter* waiting, const Bounds* bounds, int64_t blocks,
+                          int64_t start, float floor) noexcept nogil:
+    """Add those that also reach `floor` to the waiting ones. The bounds begin at `start`."""
+    cdef int64_t* found
+    cdef int64_t count, run, i
+    for run in range((blocks - 1) // RUN + 1):
+        found = query.threads.positions + waiting.count
+        count = loops.reach(found, bounds, run * RUN, max(floor, query.scan.bounds.floor))
+        for i in range(count):
+            found[i] += start
+        if waiting.count + count > WAITING:
+            resolve_waiting(query, waiting, waiting.count + count)
+        elif count:
+            memcpy(waiting.passed + waiting.count, found, count * sizeof(int64_t))
+            waiting.count += count
+
+
+cdef void find_a_cut(Query* query, Filter* waiting, const Bounds* bounds, int64_t blocks,
+                     int64_t start) noexcept nogil:
+    """Give a top k its first cut, from the highest bounds. Their rows will be found again."""
+    cdef int64_t count = plan.rows_for_a_cut(query.index.costs, query.collector.k)
+    if count < blocks:
+        list_candidates(query, waiting, bounds, blocks, start,
+                        floor_of_largest(bounds.peaks, blocks, count, query.scan.noise + 1e-6))
+        resolve_waiting(query, waiting, waiting.count)
+        query.collector.count = 0
 
 
 cdef void visit(Query* query, Filter* waiting, const Tile* tile, const Picks* then) noexcept nogil:
     cdef int64_t start = tile.shard.start + tile.offset, blocks = (tile.width - 1) // BLOCK + 1
-    cdef int64_t screened = query.stats.screened, run
+    cdef int64_t screened = query.stats.screened
     cdef double done = start + tile.width - query.sets.first
     cdef Bounds bounds = query.scan.bounds
     bounds.open = query.sets.allowed + start // BLOCK
     bound_tile(query, tile, &bounds, then)
     close_blocks(bounds.peaks + blocks, (RUN - blocks % RUN) % RUN)
-    for run in range((blocks - 1) // RUN + 1):
-        list_candidates(query, waiting, &bounds, run * RUN, start)
+    if query.collector.k and not screened and not waiting.count:
+        find_a_cut(query, waiting, &bounds, blocks, start)
+    list_candidates(query, waiting, &bounds, blocks, start, -INFINITY)
     if query.stats.screened > screened and not plan.stays_together(
         query.index.costs, query.x.parts, query.looks, query.collector.k > 0,
         query.stats.screened, done / (query.index.positions - query.sets.first),

@@ -46,7 +46,7 @@ def fresh(sketch):
 
 
 @measures_memory
-def test_an_ordinary_query_touches_at_most_8_bytes_a_row(tall):
+def test_an_ordinary_query_touches_at_most_7_bytes_a_row_and_half_a_mebibyte(tall):
     A, sketch = tall[0], fresh(tall[1])
     X, mask = A[:3].astype(np.float32), np.arange(len(A)) % 2 == 0
     rows, before = np.flatnonzero(mask), touched()
@@ -55,7 +55,7 @@ def test_an_ordinary_query_touches_at_most_8_bytes_a_row(tall):
             sketch.apply(x, 3e5, where=where, workers=1)
             sketch.topk(x, 10, where=where, workers=1)
     assert sketch.apply(X[0], 2e5, workers=1).stats.table_rows
-    assert len(A) < touched() - before <= 8 * len(A)
+    assert len(A) < touched() - before <= 7 * len(A) + 2**19
 
 
 @measures_memory

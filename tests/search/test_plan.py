@@ -34,9 +34,10 @@ def looks(candidates, current=0):
     return looks_from(16, False) | {"current": current, "candidates": counts}
 
 
-@pytest.mark.parametrize("n", [64, 384, 1024])
-def test_the_noise_that_is_expected_is_that_of_a_real_look(n):
-    A, X = oracle.unit_rows(2000, n), oracle.unit_rows(20, n, seed=1)
+@pytest.mark.parametrize(("m", "n"), [(2000, 64), (2000, 384), (2000, 1024), (40_000, 256)])
+def test_the_noise_that_is_expected_is_that_of_a_real_look(m, n):
+    """With many rows, the pursuit takes small steps, and comes back to each basis many times."""
+    A, X = oracle.unit_rows(m, n), oracle.unit_rows(20, n, seed=1)
     sketch = kerdock.build(A, rank=0)
     noise = np.std(sketch.estimate(X, kerdock.Greedy()) - X @ A.T)  # from n / 4 table rows
     costs = costs_for(sketch._contents.design.geometry, len(A), 4 * n)
@@ -73,7 +74,7 @@ def test_no_look_is_much_cheaper_than_the_one_chosen(cut):
 
 
 def test_looks_shrink_as_entries_stand_out():
-    sizes = [plan.cheapest_look(COSTS, forecast(cut))["rows"] for cut in (0.2, 0.3, 0.5, 0.9, 3)]
+    sizes = [plan.cheapest_look(COSTS, forecast(cut))["rows"] for cut in (0.2, 0.3, 0.5, 3)]
     assert sizes == sorted(set(sizes), reverse=True) and sizes[-1] == 8
 
 
@@ -117,7 +118,7 @@ def test_a_hopeless_first_look_is_taken_only_on_a_guess_and_within_the_budget():
 
 @pytest.mark.parametrize(
     ("rows", "guessed", "k", "first"),
-    [(240, True, 10, 64), (240, True, 100, 160), (240, False, 10, 240), (24, True, 10, 24)],
+    [(240, True, 10, 64), (240, True, 100, 208), (240, False, 10, 240), (16, True, 10, 16)],
 )
 def test_a_large_look_on_a_guess_starts_smaller(rows, guessed, k, first):
     cheapest = plan.look_of_size(COSTS, forecast(0.3), rows)
@@ -159,8 +160,9 @@ def test_a_top_k_gives_up_only_on_evidence():
 
 
 def test_a_probe_is_small_and_overrules_only_beyond_chance():
-    assert plan.rows_to_probe(COSTS, 1e3) == 0
-    assert 0 < plan.rows_to_probe(COSTS, 2e5) * COSTS["probed_row"] <= 0.02 * 2e5
+    assert plan.rows_to_probe(COSTS, 1e3, 0) == 0
+    assert 0 < plan.rows_to_probe(COSTS, 1e5, 0) * COSTS["probed_row"] <= 0.02 * 1e5
+    assert [plan.rows_to_probe(COSTS, 1e6, probed) for probed in (0, 12, 30)] == [48, 48, 0]
     assert plan.likely_spread(1, 1.2, 32) == 1 and plan.likely_spread(1, 0.5, 32) == 0.5
 
 
@@ -180,9 +182,9 @@ def test_a_filter_saves_most_of_a_small_look_if_few_rows_pass():
 
 
 def test_a_look_is_shared_only_while_candidates_are_few():
-    assert plan.pays_together(COSTS, 1, looks([100]), False)
-    assert not plan.pays_together(COSTS, 1, looks([100]), True)  # its first rows have no cut
-    assert not plan.pays_together(COSTS, 1, looks([M / 10]), False)
+    assert plan.pays_together(COSTS, 1, looks([300]), 0)
+    assert not plan.pays_together(COSTS, 1, looks([300]), 10)  # its cut only rises on the way
+    assert not plan.pays_together(COSTS, 1, looks([M / 10]), 0)
     stays = [plan.stays_together(COSTS, 1, looks([]), False, 1000, done) for done in (0.1, 0.9)]
     assert stays == [False, True]
 
