@@ -1,5 +1,6 @@
 """Text: what is data, what is a label, and what is left to the user."""
 
+import csv
 import gzip
 import io
 import json
@@ -317,3 +318,17 @@ def test_a_stream_is_not_read_ahead(header, labels):
 def test_a_stream_has_the_same_doubts(text):
     with pytest.raises(ValueError, match="may"):
         list(Pipe(text).rows())
+
+
+@pytest.mark.parametrize("text_first", [True, False])
+def test_a_long_table_with_line_breaks_beside_its_vectors(read, text_first):
+    """Its blocks of text end within cells. A row that has lost its vector is not swallowed."""
+    rows, file = rng.standard_normal((3000, 8)).round(5), io.StringIO()
+    texts = [f'Title {i}\n\nsaid "so", and\nleft' if i % 5 else "plain" for i in range(len(rows))]
+    step = 1 if text_first else -1
+    records = [["text", "vector"], *zip(texts, map(str, rows.tolist()), strict=True)]
+    csv.writer(file, lineterminator="\n").writerows(record[::step] for record in records)
+    same(read(file.getvalue()), rows)
+    damaged = f'5" disk,\n3" disk,"{rows[0].tolist()}"\n'
+    with pytest.raises(ValueError, match="is not a whole row"):
+        read(file.getvalue() + (damaged if text_first else f',5" disk\n"{rows[0].tolist()}",3"\n'))

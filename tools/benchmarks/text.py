@@ -21,6 +21,7 @@ FILES = {
     "CSV with quoted labels, 32 columns": (32, "%.6f", ",", '"item, no. {0}",{1}'),
     "CSV with a comment above each row, 32 columns": (32, "%.6f", ",", "# run {0}\n{1}"),
     "CSV with vectors in one cell, 384 columns": (384, "%.6f", ",", 'item{0},"[{1}]"'),
+    "CSV with lines of text beside vectors, 1536 columns": (1536, "%.8f", ",", '"a\n{0}","[{1}]"'),
     "GloVe, 300 columns": (300, "%.5f", " ", "word{0} {1}"),
     "JSON Lines, 384 columns": (384, "%.6f", ",", '{{"id": {0}, "vector": [{1}]}}'),
 }

@@ -30,7 +30,7 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
-def _csv(lines: Iterable[str], separator: str, strict: bool = True) -> tuple[list[str], int]:
+def csv_record(lines: Iterable[str], separator: str, strict: bool = True) -> tuple[list[str], int]:
     """The first record and its number of lines. Empty if its quotes are not those of CSV."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     limit = csv.field_size_limit(1 << 30)  # a vector in one cell can pass the usual limit
@@ -57,7 +57,9 @@ def split(line: str, separator: str) -> list[str]:
     if separator == " ":
         plain = line.isascii() and '"' not in line
         return line.split() if plain else [inside or bare for inside, bare in _TOKEN.findall(line)]
-    fields = _csv([line], separator, False)[0] if '"' in line and not line.count('"') % 2 else []
+    fields = (
+        csv_record([line], separator, False)[0] if '"' in line and not line.count('"') % 2 else []
+    )
     fields = fields or line.split(separator)
     while fields and not fields[-1].strip():
         fields.pop()
@@ -150,7 +152,7 @@ def next_row(text: Text, separators: str, max_columns: int) -> Row | None:
         # A quote before a whole row of numbers is a word of a vocabulary, and starts no cell.
         whole_row = re.search(rf"(?:[{separator}][-+.\deE]+){{{LOOKAHEAD}}}$", line[-512:])
         opens = '"[' in line or not (whole_row or separator == " ")
-        if opens and (count := _csv(text.ahead(), separator)[1]) > 1:
+        if opens and (count := csv_record(text.ahead(), separator)[1]) > 1:
             line = "".join(islice(text.ahead(), count))
             break
     return Row(text.number, text.take(len(line))[:-1], separators[0])

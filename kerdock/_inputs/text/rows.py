@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..doubts import LOOKAHEAD, counts, require_no_scale
 from ..request import OPTIONS, Request
 from . import nested, readings
-from .blocks import TOTAL, plain_rows
+from .blocks import TOTAL, plain_rows, whole_records
 from .fields import Numbers, Row, next_row, quote, require_width
 from .lines import LineError, Text, note
 from .table import SEPARATORS, Table, splits
@@ -127,6 +127,11 @@ class Rows:
                     yield values
             readings.require_one(table, read)
         while block := text.block():
+            if table.vector:
+                whole = whole_records(block)
+                if not whole and not self._width and text.more():
+                    whole = whole_records(block := text.block())
+                block = whole or block
             lines = self._without_comments(block, table)
             if (
                 plain := plain_rows(lines, table, self._numbers.mark, self._sums.dtype)
