@@ -176,7 +176,8 @@ cdef void compute_best_first(Query* query, int64_t pending) noexcept nogil:
     cdef Threads* threads = query.threads
     cdef int64_t k = query.collector.k, count
     pending = survivors(query, 0, pending)
-    cdef int64_t step = pending // (16 if query.index.costs.screens else 3)  # else few drop out
+    # Rows that have no screen are narrow, and cost less to compute than to rank many times.
+    cdef int64_t step = pending // (16 if query.index.costs.screens else 3)
     step = max(step, <int64_t>ROUND_ROWS, k // 4)
     while pending and not stopped(threads.watch):
         count = max(step, k - query.collector.count)

@@ -12,7 +12,8 @@ cdef class Engine:
     cdef list idle
     cdef int cores
     cdef int64_t counts[REASONS]  # of the queries that have been answered
-    cdef readonly int64_t answered, fallbacks, shared  # the last have shared a look
+    cdef readonly int64_t answered, fallbacks
+    cdef readonly int64_t shared  # the queries that have shared a look
     cdef public int64_t forced_look  # as in a request
     cdef readonly double unvouched_rate  # the last miss rate that the rotation is not known to keep
 

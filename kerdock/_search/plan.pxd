@@ -6,7 +6,7 @@ cdef enum:
     GIVE_UP = -1  # among the numbers of the looks
     READS_OF_A_COPY = 4  # a table row must be read so often by a group's filters, to repay a copy
 
-cpdef double noise_of_look(Costs costs, double rows) noexcept nogil
+cpdef double noise_of_look(Costs costs, double rows, bint equal=*) noexcept nogil
 cpdef double likely_spread(double expected, double probed, int64_t rows) noexcept nogil
 cpdef double kth_value(Forecast forecast, double k) noexcept nogil
 cpdef double rows_reaching(Forecast forecast, double noise) noexcept nogil

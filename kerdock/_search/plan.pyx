@@ -31,13 +31,16 @@ for _level in range(1, LEVELS):
 
 # What a look is expected to leave
 
-cpdef double noise_of_look(Costs costs, double rows) noexcept nogil:
-    """The standard deviation of the estimate that so many table rows usually give, in radii."""
+cpdef double noise_of_look(Costs costs, double rows, bint equal=False) noexcept nogil:
+    """The standard deviation of the estimate that so many table rows usually give, in radii.
+
+    `equal` weights are never improved.
+    """
     cdef double steps = ceil(rows / costs.step_rows), bases = min(steps, costs.bases)
     # A step takes this share of the energy: its picks' mean square is a little over their cut's.
     cdef double cut = quantile(rows / (bases * costs.d)), filled = rows / costs.inner
     cdef double share = filled / steps * (cut * cut + 2)
-    share *= 1 + SECOND_VISIT * filled * (1 - bases / steps)
+    share *= 1 if equal else 1 + SECOND_VISIT * filled * (1 - bases / steps)
     # The picks of one step overlap if they are cut short by padding, and else are orthogonal.
     cdef double left = pow(exp(-share) if costs.inner < costs.d else 1 - min(share, 0.9), steps)
     return sqrt((left + costs.table_rounding * (1 + filled / 2)) / (1 - left) / costs.inner)
@@ -161,7 +164,7 @@ cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept n
     if not forecast.filter_cut or rows > FILTER_ROWS:
         return Look(rows, candidates, cost, False)
     forecast.cut, forecast.mean = forecast.filter_cut, 0
-    cdef double passing = max(candidates, rows_reaching(forecast, noise))
+    cdef double passing = max(candidates, rows_reaching(forecast, noise_of_look(costs, rows, True)))
     # To mark a row that has passed, and to find it again, takes about as long as to screen it.
     cdef double saving = FILTERED_SHARE * costs.look - (2 * passing - candidates) * costs.candidate
     return Look(rows, passing if saving > 0 else candidates, cost - max(saving, 0.0), saving > 0)

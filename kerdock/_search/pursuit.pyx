@@ -119,6 +119,7 @@ cdef void pursue(Pursuit* pursuit, const Design* design, const Part* part, int64
     if not part.norm or rows <= pursuit.picked:
         return
     cdef int64_t steps = <int64_t>ceil((rows - pursuit.picked) / step_rows)
+    # A typical pick is about the median of those beyond the cut.
     cdef double size = quantile(0.4 * rows / (steps * design.d)) / WEIGHT_UNIT if equal else 0
     for left in range(steps, 0, -1):
         wanted = (rows - pursuit.picked + left - 1) // left

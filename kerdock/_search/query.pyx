@@ -14,7 +14,9 @@ from kerdock._core cimport Entry
 from kerdock._machine.native cimport default_floats, restore_floats, stopped, unchanged
 from kerdock._search cimport evidence, plan
 from kerdock._search.allowed cimport allow_rows, in_bounds, list_named, open_rows
-from kerdock._search.candidates cimport compute_open, count_survivors, resolve, resolve_best
+from kerdock._search.candidates cimport (
+    compute_open, count_reaching, count_survivors, resolve, resolve_best
+)
 from kerdock._search.collectors cimport start_collector
 from kerdock._search.dense cimport compute_dense
 from kerdock._search.estimates cimport compute_largest, estimate_all, write_estimates
@@ -22,7 +24,7 @@ from kerdock._search.margins cimport FIRST_LOOK, LATER_LOOKS, MIN_DIMENSION, vou
 from kerdock._search.peel cimport certify, peel
 from kerdock._search.pursuit cimport pursue, start_pursuit
 from kerdock._search.rows cimport compute
-from kerdock._search.scan cimport look
+from kerdock._search.scan cimport PASSING_SHIFT, look
 from kerdock._search.state cimport (
     CROWDED_CUT, DENSE_QUERIES, EXTREME_SCALE, FEW_COLUMNS, FEW_ROWS, FORCED, MANY_HITS,
     MANY_SAMPLES, NO_REASON, SHARED_READS, SHARED_ROWS, UNLIKE_QUERY, Pass, Reason, Stats, Threads,
@@ -32,7 +34,8 @@ from kerdock._search.target cimport TABLE, aim_at_x, in_range, load_x
 from kerdock._search.terms cimport weigh
 from kerdock._search.together cimport search_together
 from kerdock._search.types cimport (
-    BAD_ORDER, BAD_WHERE, CHANGED, CHUNK, OK, OVERFLOW, Costs, Design, Index, Look, Looks, Status
+    BAD_ORDER, BAD_WHERE, CHANGED, CHUNK, HIGHEST_CUT, OK, OVERFLOW, Costs, Design, Index, Look,
+    Looks, Status
 )
 from kerdock._search.workspace cimport lay_out_scratch
 
@@ -164,6 +167,11 @@ cdef void search(Query* query, int sharing) noexcept nogil:
     """Look, until the query is answered or needs the dense product."""
     query.dense_cost = dense_cost(query, sharing)
     look(query)
+    if query.scan.filter.row_count and not stopped(query.threads.watch) and (
+        count_reaching(query, HIGHEST_CUT) > query.index.positions >> PASSING_SHIFT
+    ):
+        query.scan.filter.row_count = 0  # the same look, with bounds, uses no more of the miss rate
+        look(query)
     cdef Reason reason = go_on_looking(query)
     query.search_cost = INFINITY  # to look again would use its miss rate twice
     if reason != NO_REASON:
@@ -218,11 +226,12 @@ cdef Reason fix_looks(Query* query, int64_t forced) noexcept nogil:
     evidence.forecast(query)
     cdef Look cheapest = plan.cheapest_look(costs[0], query.forecast)
     # Sample queries say enough about a top k, whose cut moves with the values.
-    cdef bint guessed = design.profile.guessed or cheapest.cost >= costs.dense
-    if guessed if top else plan.in_doubt(costs[0], cheapest):
-        while evidence.probe(query, cheapest.cost):  # a dearer search is worth a larger probe
-            cheapest = plan.cheapest_look(costs[0], query.forecast)
-    guessed = not query.stats.probed or query.collector.eps != NULL
+    cdef bint doubted = design.profile.guessed or cheapest.cost >= costs.dense
+    if not top:
+        doubted = plan.in_doubt(costs[0], cheapest)
+    while doubted and evidence.probe(query, cheapest.cost):  # a dearer search is worth more rows
+        cheapest = plan.cheapest_look(costs[0], query.forecast)
+    cdef bint guessed = not query.stats.probed or query.collector.eps != NULL
     if top:
         guessed = design.profile.guessed or cheapest.cost >= costs.dense
     cdef int64_t first = plan.first_look(costs[0], query.x.parts, cheapest, guessed,

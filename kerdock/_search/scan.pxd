@@ -29,7 +29,7 @@ cdef void each_tile(const Query* query, TileTask task, const void* context, doub
                     bint wide, int64_t first) noexcept nogil
 cdef void bound_tile(const Query* query, const Tile* tile, const Bounds* bounds,
                      const Picks* then) noexcept nogil
-cdef bint filter_tile(Filter* filters, int64_t count, const Tile* tile, int64_t copied_rows,
+cdef void filter_tile(Filter* filters, int64_t count, const Tile* tile, int64_t copied_rows,
                       char* copies) noexcept nogil
 cdef void close_blocks(float* peaks, int64_t count) noexcept nogil
 cdef double start_look(Query* query) noexcept nogil
@@ -37,7 +37,3 @@ cdef void look(Query* query) noexcept nogil
 cdef void add_picks(Query* query, Table table, const Picks* picks, double factor,
                     float* total) noexcept nogil
 cdef void turn_into_estimates(Query* query) noexcept nogil
-
-
-cdef inline int64_t most_passing(const Tile* tile) noexcept nogil:
-    return tile.width >> PASSING_SHIFT

@@ -177,44 +177,39 @@ cdef void bound_tile(const Query* query, const Tile* tile, const Bounds* bounds,
                 thresholds_in(tile, query), 0, tile.width)
 
 
-cdef bint filter_tile(Filter* filters, int64_t count, const Tile* tile, int64_t copied_rows,
+cdef void filter_tile(Filter* filters, int64_t count, const Tile* tile, int64_t copied_rows,
                       char* copies) noexcept nogil:
-    """Let each filter list the positions that pass, or enough to show that those are too many.
-
-    False if the tile's shard cannot be filtered.
-    """
+    """Let each filter list the positions that pass. The tile's shard must have `excess`."""
     cdef const Shard* shard = tile.shard
-    cdef Columns columns
-    cdef int64_t f
-    if not shard.excess:
-        return False
-    for f in range(count):
-        filters[f].most = filters[f].count + most_passing(tile)
-    columns = Columns(shard.table + tile.offset // 2, shard.excess + tile.offset // 2,
-                      shard.table_stride, tile.width, shard.start + tile.offset, copied_rows,
-                      copies)
+    cdef Columns columns = Columns(
+        shard.table + tile.offset // 2, shard.excess + tile.offset // 2, shard.table_stride,
+        tile.width, shard.start + tile.offset, copied_rows, copies,
+    )
     loops.filter(filters, count, &columns)
-    return True
 
 
-cdef bint bound_by_filter(const Query* query, const Tile* tile) noexcept nogil:
-    """If few of a tile's rows pass the filter, give them the highest bound, and the others none."""
+cdef void bound_by_filter(const Query* query, Tile rest) noexcept nogil:
+    """Give the rows that pass the filter the highest bound, and the others none."""
     cdef const Bounds* bounds = &query.scan.bounds
     cdef int64_t passed[MOST_PASSING + 1]
     cdef Filter filter = query.scan.filter
-    cdef int64_t position, block
-    filter.passed, filter.count = passed, 0
-    if not filter_tile(&filter, 1, tile, 0, NULL) or filter.count > filter.most:
-        return False
-    close_blocks(bounds.peaks + (tile.shard.start + tile.offset) // BLOCK,
-                 (tile.width - 1) // BLOCK + 1)
-    for position in passed[:filter.count]:
-        block = position // BLOCK
-        if bounds.peaks[block] == CLOSED:
-            bounds.peaks[block] = HIGHEST_CUT
-            memset(bounds.gaps + 32 * block, 0x7f, 2 * BLOCK)  # near the largest float
-        bounds.gaps[32 * block + position % 32] &= 0xffff0000u >> position % BLOCK // 32 * 16
-    return True
+    cdef int64_t position = 0, block, done
+    close_blocks(bounds.peaks + (rest.shard.start + rest.offset) // BLOCK,
+                 (rest.width - 1) // BLOCK + 1)
+    filter.passed, filter.most = passed, MOST_PASSING
+    while True:
+        filter.count = 0
+        filter_tile(&filter, 1, &rest, 0, NULL)
+        for position in passed[:filter.count]:
+            block = position // BLOCK
+            if bounds.peaks[block] == CLOSED:
+                bounds.peaks[block] = HIGHEST_CUT
+                memset(bounds.gaps + 32 * block, 0x7f, 2 * BLOCK)  # near the largest float
+            bounds.gaps[32 * block + position % 32] &= 0xffff0000u >> position % BLOCK // 32 * 16
+        if filter.count <= filter.most:
+            return
+        done = (position - rest.shard.start - rest.offset) // 2 * 2  # a byte has two codes
+        rest.offset, rest.width = rest.offset + done, rest.width - done
 
 
 cdef void look_task(const void* context, const Tile* tile) noexcept nogil:
@@ -223,7 +218,9 @@ cdef void look_task(const void* context, const Tile* tile) noexcept nogil:
     cdef int64_t block = (tile.shard.start + tile.offset) // BLOCK
     cdef Bounds bounds = Bounds(whole.peaks + block, whole.gaps + 32 * block, whole.open + block,
                                 whole.floor)
-    if not (query.scan.filter.row_count and bound_by_filter(query, tile)):
+    if query.scan.filter.row_count and tile.shard.excess:
+        bound_by_filter(query, tile[0])
+    else:
         bound_tile(query, tile, &bounds, NULL)
 
 

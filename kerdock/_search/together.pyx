@@ -14,7 +14,7 @@ from kerdock._search cimport plan
 from kerdock._search.allowed cimport allows
 from kerdock._search.candidates cimport RUN, cut_of, floor_of_largest, resolve_listed
 from kerdock._search.scan cimport (
-    Tile, bound_tile, close_blocks, each_tile, filter_tile, most_passing, start_look
+    PASSING_SHIFT, Tile, bound_tile, close_blocks, each_tile, filter_tile, start_look
 )
 from kerdock._search.state cimport COPIED_ROWS, WAITING
 from kerdock._search.terms cimport new_picks
@@ -85,22 +85,26 @@ cdef void visit(Query* query, Filter* waiting, const Tile* tile, const Picks* th
 
 
 cdef void visit_task(const void* context, const Tile* tile) noexcept nogil:
-    """Only the queries that a filter has not served get bounds."""
+    """A query gets bounds only if it has no filter, or if too many of the tile's rows pass that."""
     cdef const Group* group = <Group*>context
-    cdef bint filtered = filter_tile(group.lists, group.count, tile, group.copied_rows,
-                                     group.queries[0].threads.copies)
+    cdef int64_t most = tile.width >> PASSING_SHIFT
     cdef Query* query
     cdef Filter* waiting
     cdef Picks following
     cdef int q
+    if tile.shard.excess:
+        for q in range(group.count):
+            group.lists[q].most = group.lists[q].count + most
+        filter_tile(group.lists, group.count, tile, group.copied_rows,
+                    group.queries[0].threads.copies)
     for q in range(group.count):
         query, waiting = group.queries[q], &group.lists[q]
-        if filtered and waiting.row_count:
+        if tile.shard.excess and waiting.row_count:
             if waiting.count <= waiting.most:
                 if waiting.count > WAITING:
                     resolve_waiting(query, waiting, waiting.count)
                 continue
-            waiting.count = waiting.most - most_passing(tile)
+            waiting.count = waiting.most - most
         if query.stats.together and tile.shard.start + tile.offset + tile.width > query.sets.first:
             following = new_picks(&group.queries[(q + 1) % group.count].pursuits[0])
             visit(query, waiting, tile, &following)

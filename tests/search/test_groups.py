@@ -13,6 +13,12 @@ M, N = 2**19 + 77, 128  # with fewer rows, a top k would take turns
 CROWD = np.r_[5000:7000, 9000:M:97]
 
 
+def assert_same_hits(shared, alone):
+    """Alone, a query whose filter lets too many rows pass reads its table rows twice."""
+    np.testing.assert_array_equal([*shared], [*alone])
+    assert shared.stats.matrix_rows == alone.stats.matrix_rows
+
+
 @pytest.fixture(scope="module")
 def A():
     A = oracle.unit_rows(M, N)
@@ -45,7 +51,8 @@ def test_the_same_hits_as_alone(sketch, X, case, miss_rate):
     options = {"estimator": kerdock.Greedy(miss_rate), "by": by, "workers": 1}
     batch = sketch.apply(queries, eps, where=wheres, **options)
     for x, where, hits in zip(queries, wheres, batch, strict=True):
-        oracle.assert_same(hits, sketch.apply(x, eps, where=where, **options))
+        alone = sketch.apply(x, eps, where=where, **options)
+        (oracle.assert_same if miss_rate > 1e-6 else assert_same_hits)(hits, alone)
     assert sum(len(hits) > 0 and not hits.stats.dense for hits in batch) > 10
 
 
@@ -116,7 +123,7 @@ def test_a_large_group_filters_copies_of_the_table(sketch, A, by):
     batch = sketch.apply(X, 0.9, by=by, workers=1)
     assert engine.shared - shared_before > 0.9 * len(X)
     for x, hits in zip(X, batch, strict=True):
-        oracle.assert_same(hits, sketch.apply(x, 0.9, by=by, workers=1))
+        assert_same_hits(hits, sketch.apply(x, 0.9, by=by, workers=1))
     owed = (abs(np.sum(X * A[rows], axis=1)) > 0.9001) & (rows % 50 != 3)
     assert all(rows[at] in batch[at].indices for at in np.flatnonzero(owed)) and owed.sum() > 600
     assert len(batch[300]) > 1000

@@ -96,3 +96,18 @@ def test_threads_share_the_table_across_the_borders_of_shards(tmp_path, dtype):
         assert_same(sketch.topk(x, 2000, estimator=estimator, workers=workers), alone)
     assert not alone.stats.dense
     assert abs(sketch.estimate(x, kerdock.MedianOfMeans(1, 10**5, 1, seed=0)) - A @ x).max() < 0.15
+
+
+@pytest.mark.parametrize("crowd", [150, 600, 3000])
+def test_a_filter_lets_the_same_rows_pass_with_any_workers(crowd):
+    """The rows near x lie side by side, and at this miss rate many of their bounds fail."""
+    A = oracle.unit_rows(200_000, 128)
+    x, near = A[0].copy(), slice(9000, 9000 + crowd)
+    A[near] -= np.outer(A[near] @ x, x)
+    A[near] *= np.sqrt(1 - 0.901**2) / np.linalg.norm(A[near], axis=1, keepdims=True)
+    A[near] += 0.901 * x
+    sketch = kerdock.build(A, rank=8)
+    assert len(sketch.apply(x, 0.9, workers=1)) == crowd + 1
+    one, two = (sketch.apply(x, 0.9, estimator=kerdock.Greedy(0.3), workers=w) for w in (1, 2))
+    assert one.stats == two.stats and crowd / 2 < len(one) < crowd
+    np.testing.assert_array_equal(one.indices, two.indices)

@@ -68,6 +68,7 @@ def _against_numpy(problem: Problem, name: str, alone: float, together: float) -
         numpy = Contender(floats.dense, setting=one_thread)
         numpy_batch = Contender(lambda i: floats.dense_batch(places[i], room), setting=one_thread)
         loop.run(range(COUNT, COUNT + BATCH), 0.2, record=False)
+        sketch.topk(problem.queries[COUNT:][:BATCH], problem.k, by=problem.by, workers=1)
         for turn in range(len(places)):
             other = places[turn - 2].tolist()
             loop.run(other, np.inf)
