@@ -173,8 +173,7 @@ CHECK(filter) {
                                  .most = f % 3 ? f + 2 : ROOM - 1, .magnitude = variant & 1,
                                  .row_count = row_count};
         for (int r = 0; r < row_count; r++)
-            filters[f].rows[r] = variant & 4 ? (kd_signed_row){f % ROWS, -(f / 3 % 2)}
-                                             : (kd_signed_row){picked[f + r], -(signs[f + r] < 0)};
+            filters[f].rows[r] = variant & 4 ? (f + r % 2) % ROWS : picked[f + r];
         for (int level = 0; level < 16; level++) {
             filters[f].limits[0][level] = (8 + far) * row_count + 12 - level;
             filters[f].limits[1][level] = 255 - (7 - far) * row_count - level / 2;

@@ -50,14 +50,11 @@ cdef extern from "_machine/simd/loops.h" nogil:
 
     const float CLOSED "KD_CLOSED"
 
-    ctypedef struct SignedRow "kd_signed_row":
-        int32_t row, flip
-
     ctypedef struct Filter "kd_filter":
         uint8_t limits[2][16]
         int64_t* passed
         int32_t count, most, magnitude, row_count
-        SignedRow rows[FILTER_ROWS]
+        int32_t rows[FILTER_ROWS]
 
     ctypedef struct Columns "kd_columns":
         const char* table

@@ -54,8 +54,9 @@ def answer(
                 receive(alone(x, where))
             return
         # A block has a group of queries for each thread. It is larger if most of the last block
-        # shared a look, and had few hits.
+        # shared a look, and had few hits. A long batch finds that out from a short first block.
         size = threads * group_size(engine, question.estimator, False)
+        size = min(size, threads * LARGE_BATCH) if total > 8 * size else size
         # Even a hidden bar takes time.
         bar = progress_bar(None, total) if total > size and not streamed else None
         try:

@@ -161,7 +161,7 @@ cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept n
     cdef double cost = cost_of_rows(&costs, forecast.parts, rows) + candidates * costs.candidate
     if costs.screens:
         cost += min(candidates, rows_reaching(forecast, costs.screen_noise)) * costs.matrix_row
-    if not forecast.filter_cut or rows > FILTER_ROWS:
+    if not forecast.filter_cut or rows not in (GROUP, FILTER_ROWS):
         return Look(rows, candidates, cost, False)
     forecast.cut, forecast.mean = forecast.filter_cut, 0
     cdef double passing = max(candidates, rows_reaching(forecast, noise_of_look(costs, rows, True)))

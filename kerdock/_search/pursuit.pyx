@@ -4,11 +4,11 @@ Nothing here reads the table or A. The picks depend on the vector and on the rot
 the error bound in docs/method.md relies on.
 """
 
-from libc.math cimport ceil, copysign, rint, sqrt
+from libc.math cimport ceil, rint, sqrt
 from libc.stdint cimport int8_t
 from libc.string cimport memset
 
-from kerdock._core cimport Entry, rotate, select
+from kerdock._core cimport Entry, rotate, select, sort
 from kerdock._machine.loops cimport MAX_WEIGHT, inner_f32, loops
 
 # A weight is a whole number of this fraction of a typical coefficient. The residual keeps track
@@ -50,22 +50,38 @@ cdef void update_residual(Pursuit* pursuit, const Design* design, const float* g
     pursuit.steps_subtracted = pursuit.steps
 
 
-cdef void keep_strongest(Pursuit* pursuit, int64_t count, int64_t wanted) noexcept nogil:
-    """Keep the `wanted` largest of the `count` coefficients that have been found."""
-    cdef int64_t i
+cdef int64_t keep_strongest(Pursuit* pursuit, int64_t count, int64_t wanted,
+                            int64_t of_each_sign) noexcept nogil:
+    """Keep the `wanted` largest of the `count` coefficients that have been found, or all of them.
+
+    Unless `of_each_sign` is 0, at most so many of all picks may have one sign. Returns how many.
+    """
+    cdef int64_t room[2]
+    cdef int64_t kept = 0, i
+    cdef bint negative
     for i in range(count):
         pursuit.ranked[i] = Entry(abs(pursuit.spectrum[pursuit.found[i]]), 0, 0, pursuit.found[i])
-    select(pursuit.ranked, count, wanted)
-    for i in range(wanted):
-        pursuit.found[i] = pursuit.ranked[i].index
+    room[0] = room[1] = of_each_sign or wanted
+    if of_each_sign:
+        sort(pursuit.ranked, count)
+        for i in range(pursuit.picked):
+            room[pursuit.weights[i] < 0] -= 1
+    else:
+        select(pursuit.ranked, count, wanted)
+    for i in range(count):
+        negative = pursuit.spectrum[pursuit.ranked[i].index] < 0
+        if kept < wanted and room[negative]:
+            pursuit.found[kept] = pursuit.ranked[i].index
+            kept, room[negative] = kept + 1, room[negative] - 1
+    return kept
 
 
 cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
-               int64_t wanted, bint exactly, double size) noexcept nogil:
+               int64_t wanted, bint exactly, int64_t of_each_sign, double size) noexcept nogil:
     """Pick `wanted` of the residual's largest coefficients in the next basis, or about so many.
 
     No row is picked twice, but those that have not been summed get better weights for free.
-    If a `size` is given, every weight has that size instead.
+    If a `size` is given, every weight has that size instead. `keep_strongest` limits their signs.
 
     With padding, the residual stays among the true coordinates. Error in the others is
     harmless, so no table row is spent on it, at the price of rotating at every step.
@@ -74,7 +90,7 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
     cdef const int8_t* signs = design.signs + basis * d
     cdef const float* residual = <const float*>pursuit.residual if pursuit.steps else goal
     cdef float* spectrum = pursuit.spectrum
-    cdef double scale = 1 if n == d else d, per_unit = 1 / (scale * WEIGHT_UNIT)
+    cdef double scale = 1 if n == d else d, per_unit = 1 / (scale * WEIGHT_UNIT), weight
     cdef int64_t count = 0, i, w, _
     update_residual(pursuit, design, goal)
     if n == d:
@@ -90,21 +106,21 @@ cdef void step(Pursuit* pursuit, const Design* design, const float* goal,
             spectrum[w] = 0
 
     # Rotated coefficients are nearly normal, so a cut finds the largest without a selection.
-    cdef double cut = quantile((wanted + exactly * sqrt(wanted)) / d)
+    cdef int64_t sought = 2 * wanted + 6 if of_each_sign else wanted  # one sign may be rare
+    cdef double cut = quantile((sought + exactly * sqrt(sought)) / d)
     cut *= scale * pursuit.residual_norm
     for _ in range(16):
         count = loops.collect(pursuit.found, spectrum, d, cut, True)
-        if 8 * count >= (7 + exactly) * wanted:
+        if 8 * count >= (7 + exactly) * sought:
             break
         cut *= 0.97
-    if exactly and count > wanted:
-        keep_strongest(pursuit, count, wanted)
-        count = wanted
+    if of_each_sign or exactly and count > wanted:
+        count = keep_strongest(pursuit, count, wanted, of_each_sign)
     for i in range(count):
         w = pursuit.found[i]
         pursuit.rows[pursuit.picked], pursuit.subtracted[pursuit.picked] = basis * d + w, 0
-        pursuit.weights[pursuit.picked] = weight_for(copysign(size, spectrum[w]) if size
-                                                     else spectrum[w] * per_unit)
+        weight = (-size if spectrum[w] < 0 else size) or spectrum[w] * per_unit
+        pursuit.weights[pursuit.picked] = weight_for(weight)
         pursuit.picked += pursuit.weights[pursuit.picked] != 0
     pursuit.steps += 1
 
@@ -113,7 +129,7 @@ cdef void pursue(Pursuit* pursuit, const Design* design, const Part* part, int64
                  double step_rows, bint equal) noexcept nogil:
     """Go on until about `rows` <= n are picked; set the gain and the variance of their sum.
 
-    With `equal` weights, which are those of a typical pick, it aims at exactly so many.
+    With `equal` weights, it aims at exactly so many, half of them negative.
     """
     cdef int64_t n = design.inner, left, wanted, p
     if not part.norm or rows <= pursuit.picked:
@@ -125,7 +141,7 @@ cdef void pursue(Pursuit* pursuit, const Design* design, const Part* part, int64
         wanted = (rows - pursuit.picked + left - 1) // left
         if wanted > 0:
             step(pursuit, design, part.vector, wanted,
-                 equal or left == 1 and wanted <= FEW_PICKS, size)
+                 equal or left == 1 and wanted <= FEW_PICKS, equal * rows // 2, size)
 
     # Scaled so that its inner product with the part is 1, the sum errs at right angles to it.
     cdef double along = 1, energy = 1 + 1e-5, weight

@@ -7,9 +7,7 @@ from libc.math cimport INFINITY, ceil, fabs, rint, sqrt
 from libc.stdint cimport int8_t, int16_t, uint8_t
 from libc.string cimport memset
 
-from kerdock._machine.loops cimport (
-    FILTER_ROWS, INT4, MAX_LOAD, MAX_WEIGHT, Filter, Quad, SignedRow, Terms, inner_f64
-)
+from kerdock._machine.loops cimport INT4, MAX_LOAD, MAX_WEIGHT, Filter, Quad, Terms, inner_f64
 from kerdock._search.candidates cimport cut_of
 from kerdock._search.margins cimport (
     Margin, margin_of_look, per_unit, rotation_rounding, rounding_margin, slack
@@ -121,20 +119,22 @@ cdef void set_filter(Query* query, double shift, double low_error) noexcept nogi
     cdef const Terms* terms = &query.scan.terms[0]
     cdef Filter* filter = &query.scan.filter
     filter.row_count = 0
-    if not query.looks.filtered or query.looks.current or pursuit.picked not in (8, FILTER_ROWS):
+    if not query.looks.filtered or query.looks.current or pursuit.picked != query.looks.rows[0]:
         return
     cdef double least = (query.scan.bounds.floor - terms.slack) * query.index.unit
     cdef double rest = table_part_needed(query, least / (1.002 * query.index.max_norm))
     cdef double lift = terms.margin + low_error, code = terms.gain * fabs(pursuit.weights[0])
-    cdef double zero = 8 * pursuit.picked - shift / code  # the sum at which the estimate is 0
+    cdef double zero = 7.5 * pursuit.picked - shift / code  # the sum at which the estimate is 0
     cdef double needed
+    cdef int places[2]
     cdef int p, level
     if not (rest > lift > 0 and code > 0 and fabs(zero) < 1e6):
         return
     filter.row_count, filter.magnitude = pursuit.picked, not query.collector.by_value
-    for p in range(pursuit.picked):
-        filter.rows[p] = SignedRow(pursuit.rows[p], -(pursuit.weights[p] < 0))
-        zero -= pursuit.weights[p] < 0
+    places[0], places[1] = 0, 1
+    for p in range(pursuit.picked):  # the weights' signs take turns
+        filter.rows[places[pursuit.weights[p] < 0]] = pursuit.rows[p]
+        places[pursuit.weights[p] < 0] += 2
     for level in range(16):
         needed = (rest * (1 - (level / 15.0) ** 2) - lift) / code - 0.01
         filter.limits[0][level] = <uint8_t>max(0.0, min(ceil(zero + needed), 255.0))

@@ -1,7 +1,7 @@
 """One look for many queries. All of them visit a tile while its table rows are in the cache.
 
 A query keeps no bounds beyond the tile. It lists the tile's candidates, and deals with them as soon
-as it has a few, so the cut of a top k rises on the way.
+as it has a few, so the cut of a top k rises on the way. Those with a filter test the tile first.
 """
 
 from libc.math cimport INFINITY
@@ -116,7 +116,7 @@ cdef int64_t rows_to_copy(const Filter* filters, int count) noexcept nogil:
     for q in range(count):
         picks += filters[q].row_count
         for r in range(filters[q].row_count):
-            rows = max(rows, filters[q].rows[r].row + 1)
+            rows = max(rows, filters[q].rows[r] + 1)
     return rows if rows <= COPIED_ROWS and picks >= plan.READS_OF_A_COPY * rows else 0
 
 

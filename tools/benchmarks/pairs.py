@@ -17,7 +17,7 @@ ROUNDING = 1e-5  # a pair so near EPS may fall on either side of it
 BLOCK = 2048  # the rows and the columns of one of NumPy's products
 MOST_NEIGHBOURS = 100  # that SemHash asks usearch for
 ROWS_IN_A_LIST, PROBES = 100, (1, 4, 16)  # of faiss's clustered index
-ROUNDS = 3
+ROUNDS, BATCHES = 3, 7
 
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -120,10 +120,10 @@ def _pairs_found(case: str, finder: str, found: Pairs, truth: Pairs) -> Figure:
 
 
 def _batch_over_loop(name: str, A: np.ndarray, X: np.ndarray, count: int) -> Iterator[Figure]:
-    sketch, batches = kerdock.build(A, copy=False), X[: ROUNDS * count].reshape(ROUNDS, count, -1)
+    sketch, batches = kerdock.build(A, copy=False), X[: BATCHES * count].reshape(BATCHES, count, -1)
     batch = Contender(lambda i: sketch.apply(batches[i], EPS, by="value", workers=1))
     loop = Contender(lambda i: [sketch.apply(x, EPS, by="value", workers=1) for x in batches[i]])
-    race([batch, loop], ROUNDS, warm_up=0, blocks=ROUNDS)
+    race([batch, loop], BATCHES, warm_up=0, blocks=BATCHES)
     case, times = f"{name}, {count} queries on one thread", (loop.seconds, batch.seconds)
     yield ratio(case, "a batch's speed-up over a loop", *times, "≥", 1.5)
     both = zip(batch.answers(1)[0], loop.answers(1)[0], strict=True)

@@ -76,19 +76,16 @@ typedef struct {
     float floor;
 } kd_bounds;
 
+/* Tests the sum of each column's codes in 8 or 16 rows of a 4-bit table, where the code of every
+ * second row counts as 15 - code. A column passes if that sum is at least limits[0][level], or with
+ * `magnitude`, if 255 less the sum is at least limits[1][level]. It is then added to `passed`,
+ * unless that list has more than `most` already. */
 typedef struct {
-    int32_t row, flip; /* the latter is -1 if a code counts as 15 - code, and else 0 */
-} kd_signed_row;
-
-/* Tests the sum of each column's codes in 8 or 16 rows of a 4-bit table. A column passes if that
- * sum is at least limits[0][level], or with `magnitude`, if 255 less the sum is at least
- * limits[1][level]. It is then added to `passed`, unless that list has more than `most` already. */
-typedef struct {
-    uint8_t limits[2][16];
     int64_t *passed;
     int32_t count, most;
     int32_t magnitude, row_count; /* with no rows, it tests nothing */
-    kd_signed_row rows[KD_FILTER_ROWS];
+    uint8_t limits[2][16];
+    int32_t rows[KD_FILTER_ROWS];
 } kd_filter;
 
 /* The columns that filters test. */

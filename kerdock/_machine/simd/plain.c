@@ -43,8 +43,8 @@ LOOP void sum_int4(int16_t *sum, const char *table, int64_t stride, const kd_pic
 INLINE void test_block(kd_filter *f, const kd_columns *c, int64_t first, int64_t width) {
     uint8_t sums[2][KD_BLOCK / 2] = {{0}};
     for (int r = 0; r < f->row_count; r++) {
-        const char *row = c->table + f->rows[r].row * c->stride + first / 2;
-        const uint8_t flip = (uint8_t)f->rows[r].flip;
+        const char *row = c->table + f->rows[r] * c->stride + first / 2;
+        const uint8_t flip = r % 2 ? 255 : 0;
         for (int64_t j = 0; j < (width + 1) / 2; j++) {
             const uint8_t codes = (uint8_t)row[j] ^ flip;
             sums[0][j] += codes & 15, sums[1][j] += codes >> 4;

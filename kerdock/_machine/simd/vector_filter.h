@@ -2,14 +2,13 @@
 
 /* Adds a vector of each of GROUP rows to the sums of whole bytes, and to those of the high codes.
  * Three averages of multiples of 16 are exact, and leave twice their codes' sum. */
-INLINE void add_bytes(u8v *whole, u8v *high, const char *const rows[GROUP], const i32v flips[GROUP],
-                      int64_t at) {
+INLINE void add_bytes(u8v *whole, u8v *high, const char *const rows[GROUP], int64_t at) {
     u8v highs[GROUP];
     UNROLL for (int r = 0; r < GROUP; r++) {
-        u8v codes = *(const u8v *)(rows[r] + at) ^ (u8v)flips[r];
+        u8v codes = *(const u8v *)(rows[r] + at);
         PIN(codes);
-        *whole += codes;
-        highs[r] = codes & 0xf0;
+        *whole = r % 2 ? *whole - codes : *whole + codes;
+        highs[r] = (r % 2 ? ~codes : codes) & 0xf0;
     }
     UNROLL for (int left = GROUP / 2; left; left /= 2)
         UNROLL for (int r = 0; r < left; r++) highs[r] = average(highs[2 * r], highs[2 * r + 1]);
@@ -17,40 +16,44 @@ INLINE void add_bytes(u8v *whole, u8v *high, const char *const rows[GROUP], cons
 }
 
 /* Lists the columns of a vector, given a bit for each even one and for each odd one. */
-INLINE void list_passed(kd_filter *f, uint64_t even, uint64_t odd, int64_t start) {
-    for (uint64_t bits = even | odd; bits; bits &= bits - 1) {
-        const int byte = __builtin_ctzll(bits);
-        if (even >> byte & 1 && f->count <= f->most) f->passed[f->count++] = start + 2 * byte;
-        if (odd >> byte & 1 && f->count <= f->most) f->passed[f->count++] = start + 2 * byte + 1;
+APART void list_passed(kd_filter *f, uint64_t even, uint64_t odd, int64_t start) {
+    int32_t count = f->count;
+    while ((even | odd) && count <= f->most) { /* any other branch would be mispredicted */
+        const uint64_t bit = (even | odd) & -(even | odd), is_odd = !(even & bit);
+        f->passed[count++] = start + 2 * __builtin_ctzll(bit) + (int64_t)is_odd;
+        odd &= ~(bit * is_odd), even &= ~bit;
+    }
+    f->count = count;
+}
+
+/* Sets a bit for each even and for each odd column of a vector that passes. */
+INLINE void test_vector(uint64_t passed[2], const kd_filter *f, const char *const *rows,
+                        const char *levels, int64_t at, int row_count, int magnitude) {
+    u8v sums[2] = {(u8v){0} - (uint8_t)(row_count / 2)}; /* ~x is -x - 1 */
+    UNROLL for (int r = 0; r < row_count; r += GROUP) add_bytes(sums, sums + 1, rows + r, at);
+    sums[0] -= (u8v)((u16v)(sums[1] & 15) << 4);
+    u16v both = *(const u16v *)(levels + at);
+    PIN(both);
+    UNROLL for (int odd = 0; odd < 2; odd++) {
+        const u8v level = (u8v)(both >> 4 * odd) & 15;
+        passed[odd] = bytes_reaching(sums[odd], look_up(f->limits[0], level));
+        if (magnitude) passed[odd] |= bytes_reaching(~sums[odd], look_up(f->limits[1], level));
     }
 }
 
 INLINE void test_run(kd_filter *f, const kd_columns *c, int64_t bytes, int fetch, int row_count,
                      int magnitude) {
     const char *rows[KD_FILTER_ROWS], *const levels = c->levels;
-    i32v flips[KD_FILTER_ROWS];
-    UNROLL for (int r = 0; r < row_count; r++)
-        rows[r] = c->table + f->rows[r].row * c->stride, flips[r] = (i32v){0} + f->rows[r].flip;
+    UNROLL for (int r = 0; r < row_count; r++) rows[r] = c->table + f->rows[r] * c->stride;
     for (int64_t at = 0; at < bytes; at += VECTOR_BYTES) {
-        const u8v both = *(const u8v *)(levels + at), level[2] = {both & 15, both >> 4};
-        u8v sums[2] = {{0}};
         uint64_t passed[2];
         if (fetch && at % LINE == 0) {
             __builtin_prefetch(levels + at + AHEAD);
             UNROLL for (int r = 0; r < row_count; r++) __builtin_prefetch(rows[r] + at + AHEAD);
         }
-        UNROLL for (int r = 0; r < row_count; r += GROUP)
-            add_bytes(sums, sums + 1, rows + r, flips + r, at);
-        sums[0] -= (u8v)((u16v)(sums[1] & 15) << 4);
-        UNROLL for (int odd = 0; odd < 2; odd++) {
-            passed[odd] = bytes_reaching(sums[odd], look_up(f->limits[0], level[odd]));
-            if (magnitude)
-                passed[odd] |= bytes_reaching(~sums[odd], look_up(f->limits[1], level[odd]));
-        }
-        if (__builtin_expect((passed[0] | passed[1]) != 0, 0)) {
+        test_vector(passed, f, rows, levels, at, row_count, magnitude);
+        if (__builtin_expect((passed[0] | passed[1]) != 0, 0))
             list_passed(f, passed[0], passed[1], c->start + 2 * at);
-            if (f->count > f->most) return;
-        }
     }
 }
 
@@ -71,22 +74,17 @@ INLINE void skip_bytes(kd_columns *c, int64_t bytes) {
         __builtin_prefetch((strip) + at, 0, locality)
 
 /* All filters test a copy of the first strip, which is aligned and stays in the second-level cache.
- * Meanwhile each fetches its share of the next strip into that cache, and the rows of a later
- * filter out of it. */
-APART void test_strip(kd_filter *filters, int64_t count, const kd_columns *c) {
-    const char *next = c->table + KD_STRIP;
-    kd_columns copy = *c;
-    copy.table = c->copies, copy.stride = KD_STRIP;
-    for (int64_t r = 0; r < c->copied_rows; r++)
-        UNROLL for (int v = 0; v < KD_STRIP / VECTOR_BYTES; v++)
-            ((u8v *)(c->copies + r * KD_STRIP))[v] = ((const u8v *)(c->table + r * c->stride))[v];
-    FETCH_STRIP(c->levels + KD_STRIP, 3);
+ * Meanwhile each fetches its share of the next strip into that cache. */
+APART void test_strip(kd_filter *filters, int64_t count, const kd_columns *columns) {
+    const int64_t rows = columns->copied_rows, stride = columns->stride;
+    const char *row = columns->table, *next = row + KD_STRIP;
+    const kd_columns copy = {columns->copies, columns->levels, KD_STRIP, .start = columns->start};
+    u8v *to = (u8v *)columns->copies;
+    for (int64_t r = 0; r < rows; r++, row += stride)
+        UNROLL for (int v = 0; v < KD_STRIP / VECTOR_BYTES; v++) *to++ = ((const u8v *)row)[v];
+    FETCH_STRIP(copy.levels + KD_STRIP, 3);
     for (int64_t f = 0, owed = 0; f < count; f++) {
-        const kd_filter *later = filters + least(f + 2, count - 1);
-        for (owed += c->copied_rows; owed > 0; owed -= count, next += c->stride)
-            FETCH_STRIP(next, 2);
-        UNROLL for (int r = 0; r < GROUP; r++)
-            FETCH_STRIP(copy.table + later->rows[r].row * KD_STRIP, 3);
+        for (owed += rows; owed > 0; owed -= count, next += stride) FETCH_STRIP(next, 2);
         test_columns(filters + f, &copy, KD_STRIP, 0);
     }
 }
