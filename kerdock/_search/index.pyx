@@ -113,6 +113,7 @@ cdef class IndexView:
         index.costs = costs_for(
             self.contents.design.geometry, stored, row_bytes, shards=index.shard_count,
             wide=index.wide_dots, biased=index.peak_bias > 0, memory=memory_size(),
-            avx512=active() == "avx512",
+            # Peeling may spend only a share of a dense product, so it goes by the higher price.
+            avx512=active() == "avx512" and not index.row_norm,
             screened=all(["screen" in each.arrays for each in self.contents.shards]),
         )

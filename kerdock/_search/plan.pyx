@@ -166,7 +166,8 @@ cpdef Look look_of_size(Costs costs, Forecast forecast, int64_t rows) noexcept n
     forecast.cut, forecast.mean = forecast.filter_cut, 0
     cdef double passing = max(candidates, rows_reaching(forecast, noise_of_look(costs, rows, True)))
     # To mark a row that has passed, and to find it again, takes about as long as to screen it.
-    cdef double saving = FILTERED_SHARE * costs.look - (2 * passing - candidates) * costs.candidate
+    # And since a filter is loose, twice as many pass on average as for a typical query.
+    cdef double saving = FILTERED_SHARE * costs.look - (4 * passing - candidates) * costs.candidate
     return Look(rows, passing if saving > 0 else candidates, cost - max(saving, 0.0), saving > 0)
 
 
